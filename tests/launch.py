@@ -1,0 +1,38 @@
+"""Starts Python under mpirun, always with a timeout."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+
+
+def start(ranks, *args, cwd=ROOT, env=None):
+    """Start `python *args` in a process group of its own; one rank needs no launcher."""
+    launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
+    return subprocess.Popen(
+        [*launcher, sys.executable, *map(str, args)],
+        cwd=cwd,
+        env={**os.environ, **(env or {})},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def mpirun(ranks, *args, timeout=200, check=True, **options):
+    """Run `python *args` to its end. `stdout` of the result holds both output streams."""
+    process = start(ranks, *args, **options)
+    try:
+        output, _ = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGKILL)
+        raise AssertionError(f"no end after {timeout} s:\n{process.communicate()[0]}") from None
+    assert not check or process.returncode == 0, output
+    return subprocess.CompletedProcess(process.args, process.returncode, output)
