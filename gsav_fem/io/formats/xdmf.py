@@ -1,0 +1,113 @@
+"""XDMF. DOLFINx reads the HDF5 arrays, because PyPI's h5py cannot be loaded beside it."""
+
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+from xml.sax.saxutils import escape
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.io import XDMFFile
+
+from .raw import SAVE_AGAIN, Block, RawMesh, UnusableMesh, block, check_claim, tag_array
+
+# DOLFINx reads only arrays that are part of a grid; a polyline's nodes come back unpermuted.
+_ONE_ARRAY = """<Xdmf Version="3.0"><Domain><Grid Name="array">
+<Topology TopologyType="PolyLine" NodesPerElement="2">{item}</Topology>
+<Geometry GeometryType="{axes}">{item}</Geometry>
+</Grid></Domain></Xdmf>"""
+
+
+def read(content: bytes, path: Path, scratch: Path) -> RawMesh:
+    root = ElementTree.fromstring(content)
+    if root.find(".//Grid[@CollectionType='Spatial']/Grid[2]") is not None:
+        raise UnusableMesh("it holds a mesh in several pieces. Merge them into one grid.")
+    grid = root.find(".//Grid[Topology][Geometry]")
+    if grid is None or len(geometry := grid.findall("Geometry/DataItem")) != 1:
+        raise UnusableMesh("it holds no unstructured grid. Give the file with the mesh itself.")
+    arrays = _Arrays(root, path.parent, scratch)
+    blocks = arrays.blocks(grid, untyped_tags=False)
+    # DOLFINx saves tags as further grids on the same nodes.
+    for other in root.findall("Domain/Grid[Topology]"):
+        own = other.findtext("Geometry/DataItem", geometry[0].text)
+        if other is not grid and own == geometry[0].text:
+            blocks += arrays.blocks(other, untyped_tags=True)
+    return RawMesh(arrays.read(geometry[0], float), blocks)
+
+
+class _Arrays:
+    """The arrays of one file, inline or in HDF5."""
+
+    def __init__(self, root: Element, folder: Path, scratch: Path) -> None:
+        self.root, self.folder, self.scratch = root, folder, scratch
+
+    def blocks(self, grid: Element, untyped_tags: bool) -> list[Block]:
+        from meshio.xdmf.common import translate_mixed_cells
+
+        topology = grid.findall("Topology")[0]
+        kind = topology.get("TopologyType", topology.get("Type", "")).lower()
+        nodes = self.read(topology[0], int)
+        if kind == "mixed":
+            parts = [(cells.type, cells.data) for cells in translate_mixed_cells(nodes.ravel())]
+        else:
+            kind = kind.split("_")[0]
+            kind = {"polyvertex": "point", "polyline": "line", "edge": "line", "tet": "tetra"}.get(
+                kind, kind
+            )
+            parts = [(kind, nodes.reshape(int(topology.get("NumberOfElements", len(nodes))), -1))]
+        sizes = np.cumsum([len(nodes) for _, nodes in parts])
+        items = {
+            attribute.get("Name", ""): attribute[0]
+            for attribute in grid.findall("Attribute[@Center='Cell'][DataItem]")
+            if untyped_tags or {"Int", "UInt"} & set(attribute[0].attrib.values())
+        }
+        name = tag_array(list(items))
+        tags = np.full(sizes[-1], -1) if name is None else self.read(items[name], int).ravel()
+        return [block(*part, t) for part, t in zip(parts, np.split(tags, sizes[:-1]), strict=True)]
+
+    def read(self, item: Element, dtype: type) -> np.ndarray:
+        text = (item.text or "").strip()
+        if reference := item.get("Reference"):
+            xpath = text if reference == "XML" else reference
+            return self.read(self.root.findall(xpath.removeprefix("/Xdmf/"))[0], dtype)
+        shape = [int(n) for n in item.attrib["Dimensions"].split()]
+        values: np.ndarray
+        match item.get("Format", "XML"):
+            case "XML":
+                values = np.array(text.split(), dtype=float).astype(dtype)
+            case "HDF":
+                values = self._from_hdf5(text, shape, dtype)
+            case other:
+                raise UnusableMesh(f"its arrays are in {other} format. Save them as HDF or XML.")
+        check_claim(int(np.prod(shape, dtype=object)), "numbers", values.size)
+        return values.reshape(shape)
+
+    def _from_hdf5(self, address: str, shape: list[int], dtype: type) -> np.ndarray:
+        name, _, dataset = address.rpartition(":")
+        file = self.folder / name
+        if not file.is_file():
+            raise UnusableMesh(f"its data are in {file}, which is missing. Copy that file too.")
+        _check_hdf5(file)
+        rows, columns = [*shape, 1][:2]
+        check_claim(rows, "rows", 1000 * file.stat().st_size)  # gzip shrinks by no more
+        # DOLFINx opens the .h5 file that is named like the .xdmf file, whatever that says.
+        link = self.scratch / "array.h5"
+        link.unlink(missing_ok=True)
+        link.symlink_to(file.absolute())
+        item = (
+            f'<DataItem Dimensions="{rows} {columns}" Format="HDF">'
+            f"array.h5:{escape(dataset)}</DataItem>"
+        )
+        wrapper = link.with_suffix(".xdmf")
+        wrapper.write_text(_ONE_ARRAY.format(item=item, axes="XYZ"[: max(2, columns)]), "utf-8")
+        with XDMFFile(MPI.COMM_SELF, wrapper, "r") as xdmf:
+            read = xdmf.read_topology_data if dtype is int else xdmf.read_geometry_data
+            return np.array(read("array", "/Xdmf/Domain"))
+
+
+def _check_hdf5(file: Path) -> None:
+    """HDF5 reports a bad file with pages of its own output, so catch the plain case first."""
+    with file.open("rb") as stream:
+        if b"\x89HDF" not in stream.read(4096):
+            raise UnusableMesh(f"its data file {file} is not HDF5. {SAVE_AGAIN}")
