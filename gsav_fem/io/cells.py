@@ -64,13 +64,19 @@ def tidy(raw: RawMesh) -> Cells:
             "surface in a Physical Surface (or set Mesh.SaveAll = 1). If you mean a curve, save "
             "it in Gmsh's format 4.1 from a model without surfaces."
         )
+    warnings = list(raw.warnings)
+    if twins := len(points) - len(_distinct(points)[0]):
+        warnings.append(
+            f"{twins} nodes lie on top of others, so nothing flows across there. If that is not "
+            "meant, merge them: `Coherence;` in Gmsh, or Clean to Grid in ParaView."
+        )
     # Elements of another shape cannot be part of these cells.
     parts = basix.cell.subentity_types(basix.CellType[shape])
     layers = {
         d: _layers([b for b in blocks if b.shape == parts[d][0].name], renumber)
         for d in range(dim + 1)
     }
-    return Cells(shape, degree, points, renumber[nodes], layers, _groups(raw), raw.warnings)
+    return Cells(shape, degree, points, renumber[nodes], layers, _groups(raw), warnings)
 
 
 def _one_kind(blocks: list[Block]) -> tuple[str, int, Indices]:
@@ -146,7 +152,7 @@ def _layers(blocks: list[Block], renumber: Indices) -> list[Layer]:
     return [Layer(rows[depth == k, :-1], rows[depth == k, -1]) for k in np.unique(depth)]
 
 
-def _distinct(rows: Indices) -> tuple[Indices, Indices]:
+def _distinct(rows: np.ndarray) -> tuple[Indices, Indices]:
     """Like np.unique's index and inverse along axis 0, and several times faster."""
     order = np.lexsort(rows.T[::-1])
     new = np.ones(len(rows), dtype=bool)

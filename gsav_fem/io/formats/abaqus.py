@@ -92,7 +92,15 @@ def _sections(text: str) -> list[str]:
 
 
 def _known_type(name: str) -> str:
-    return next((known for like, known in _ALIKE.items() if re.match(like, name)), name)
+    from meshio.abaqus._abaqus import abaqus_to_meshio_type
+
+    known = next((known for like, known in _ALIKE.items() if re.match(like, name)), name)
+    if known not in abaqus_to_meshio_type:
+        raise UnusableMesh(
+            f"elements of type {name} cannot be read. Remove them, or use a continuum type such "
+            "as CPS3, CPS4, C3D4, C3D10, C3D8 or C3D20."
+        )
+    return known
 
 
 def _members(body: str, options: dict[str, str], known: Sets) -> set[int]:

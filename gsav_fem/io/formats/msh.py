@@ -22,6 +22,8 @@ _NO_GMSH = (
 # meshio puts these in VTK's order, and leaves cells of a higher order in Gmsh's.
 _REORDERED = {"quad8", "quad9", "tetra10", "hexahedron20", "hexahedron27"}
 
+_RELATIVE_NAME = rb'\b(?:Include|Merge|ShapeFromFile)[\s(]*"(?!/)'
+
 
 class _BeyondMeshio(Exception):
     """A sound file in a variant that only Gmsh reads."""
@@ -37,11 +39,13 @@ def read(content: bytes, path: Path, scratch: Path) -> RawMesh:
 
 
 def read_geo(content: bytes, path: Path, scratch: Path) -> RawMesh:
-    # In its own folder the script finds the files that it includes.
     script = path.absolute()
-    if content != path.read_bytes().lstrip():
-        script = scratch / "script.geo"
-        script.write_bytes(content)
+    # Gmsh takes only plain text, and silently skips a last statement that no line end follows.
+    if content != path.read_bytes().lstrip() or not content.endswith(b"\n"):
+        folder = bytes(script.parent) + b"/"  # the copy must still find the files that it names
+        content = re.sub(_RELATIVE_NAME, lambda match: match[0] + folder, content)
+        script = scratch / path.name.removesuffix(".gz")
+        script.write_bytes(content + b"\n")
     return _run_gmsh(script, path, scratch)
 
 

@@ -30,8 +30,18 @@ def read_vtk(content: bytes, path: Path, scratch: Path) -> RawMesh:
         )
     check_claim(_claimed(rb"(?im)^POINTS +(\d+)", content), "nodes", len(content) // 6)
     check_claim(_claimed(rb"(?im)^CELLS +\d+ +(\d+)", content), "cell nodes", len(content))
-    mesh = meshio.vtk.read(_copy(content, scratch))
-    return _convert(mesh, _claimed(rb"(?im)^CELL_TYPES +(\d+)", content))
+    # meshio trips on a title that is not UTF-8, and on attributes such as NORMALS.
+    header, _, content = content.split(b"\n", 2)
+    grid, *data = re.split(rb"\n(?=(?:POINT|CELL)_DATA )", header + b"\ntitle\n" + content)
+    on_cells = [part for part in data if part.startswith(b"CELL")]
+    try:
+        mesh, lost = meshio.vtk.read(_copy(b"\n".join([grid, *on_cells, b""]), scratch)), False
+    except meshio.ReadError:
+        mesh, lost = meshio.vtk.read(_copy(grid + b"\n", scratch)), True
+    raw = _convert(mesh, _claimed(rb"(?im)^CELL_TYPES +(\d+)", content))
+    if lost:
+        raw.warnings.append("its cell data cannot be read, so it has no tags. Save it as .vtu.")
+    return raw
 
 
 def read_dolfin(content: bytes, path: Path, scratch: Path) -> RawMesh:

@@ -1,22 +1,13 @@
-"""XDMF. DOLFINx reads the HDF5 arrays, because PyPI's h5py cannot be loaded beside it."""
+"""XDMF. meshio's reader takes only one grid, and needs h5py even for inline arrays."""
 
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
-from xml.sax.saxutils import escape
-
-from mpi4py import MPI
 
 import numpy as np
-from dolfinx.io import XDMFFile
 
-from .raw import SAVE_AGAIN, Block, RawMesh, UnusableMesh, block, check_claim, tag_array
-
-# DOLFINx reads only arrays that are part of a grid; a polyline's nodes come back unpermuted.
-_ONE_ARRAY = """<Xdmf Version="3.0"><Domain><Grid Name="array">
-<Topology TopologyType="PolyLine" NodesPerElement="2">{item}</Topology>
-<Geometry GeometryType="{axes}">{item}</Geometry>
-</Grid></Domain></Xdmf>"""
+from . import hdf5
+from .raw import Block, RawMesh, UnusableMesh, block, check_claim, tag_array
 
 
 def read(content: bytes, path: Path, scratch: Path) -> RawMesh:
@@ -77,37 +68,9 @@ class _Arrays:
             case "XML":
                 values = np.array(text.split(), dtype=float).astype(dtype)
             case "HDF":
-                values = self._from_hdf5(text, shape, dtype)
+                name, _, dataset = text.rpartition(":")
+                values = hdf5.read(self.folder / name, dataset, shape, dtype, self.scratch)
             case other:
                 raise UnusableMesh(f"its arrays are in {other} format. Save them as HDF or XML.")
         check_claim(int(np.prod(shape, dtype=object)), "numbers", values.size)
         return values.reshape(shape)
-
-    def _from_hdf5(self, address: str, shape: list[int], dtype: type) -> np.ndarray:
-        name, _, dataset = address.rpartition(":")
-        file = self.folder / name
-        if not file.is_file():
-            raise UnusableMesh(f"its data are in {file}, which is missing. Copy that file too.")
-        _check_hdf5(file)
-        rows, columns = [*shape, 1][:2]
-        check_claim(rows, "rows", 1000 * file.stat().st_size)  # gzip shrinks by no more
-        # DOLFINx opens the .h5 file that is named like the .xdmf file, whatever that says.
-        link = self.scratch / "array.h5"
-        link.unlink(missing_ok=True)
-        link.symlink_to(file.absolute())
-        item = (
-            f'<DataItem Dimensions="{rows} {columns}" Format="HDF">'
-            f"array.h5:{escape(dataset)}</DataItem>"
-        )
-        wrapper = link.with_suffix(".xdmf")
-        wrapper.write_text(_ONE_ARRAY.format(item=item, axes="XYZ"[: max(2, columns)]), "utf-8")
-        with XDMFFile(MPI.COMM_SELF, wrapper, "r") as xdmf:
-            read = xdmf.read_topology_data if dtype is int else xdmf.read_geometry_data
-            return np.array(read("array", "/Xdmf/Domain"))
-
-
-def _check_hdf5(file: Path) -> None:
-    """HDF5 reports a bad file with pages of its own output, so catch the plain case first."""
-    with file.open("rb") as stream:
-        if b"\x89HDF" not in stream.read(4096):
-            raise UnusableMesh(f"its data file {file} is not HDF5. {SAVE_AGAIN}")
