@@ -69,6 +69,7 @@ def _paint(ax: Axes, x: Array, colors: Array) -> None:
         corners = np.arange(len(points)).reshape(-1, 3)
         triangles = TriMesh(Triangulation(points[:, 0], points[:, 1], corners), rasterized=True)
         triangles.set_facecolor(colors.reshape(-1, 4))  # type: ignore[arg-type]
+        triangles.set_in_layout(False)  # measuring them would take longer than drawing them
         ax.add_collection(triangles, autolim=False)
         ax.margins(0)
     ax.update_datalim([points.min(axis=0), points.max(axis=0)])
