@@ -17,11 +17,13 @@ type Indices = NDArray[np.integer]
 
 GRACE = 10.0  # seconds that a failed rank waits for the others before it aborts the job
 
-_CHANNELS = MPI.Comm.Create_keyval(delete_fn=lambda _, __, comms: [c.Free() for c in comms])
+reductions = 0  # calls of `reduce` so far, for a run's statistics
 
 
 def reduce(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
     """Reduce a few numbers over all ranks in one message."""
+    global reductions
+    reductions += 1
     result = np.array(values, dtype=float, order="C")
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, result, op)
@@ -89,6 +91,14 @@ def abort_if_alone(comm: MPI.Comm) -> Iterator[None]:
     except BaseException:
         _await_or_abort(channel.Ibarrier(), comm)
         raise
+
+
+def _free(_: MPI.Comm, __: int, channels: tuple[MPI.Comm, ...]) -> None:
+    for channel in channels:
+        channel.Free()
+
+
+_CHANNELS = MPI.Comm.Create_keyval(delete_fn=_free)
 
 
 def _channels(comm: MPI.Comm) -> tuple[MPI.Comm, MPI.Comm]:
