@@ -1,0 +1,1 @@
+"""From UFL to vectors: constrained spaces, matrices and loads."""

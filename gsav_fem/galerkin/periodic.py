@@ -1,0 +1,86 @@
+"""Finds the nodes that periodic boundaries make one."""
+
+from functools import partial
+
+import numpy as np
+from dolfinx import fem, geometry
+from dolfinx import mesh as meshes
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from ..flow import bounding_box
+from ..parallel import Array, Indices, on_root
+
+TOLERANCE = 1e-8  # of the mesh's size
+
+
+def masters(space: fem.FunctionSpace, translations: Array) -> Indices:
+    """For each owned node, the global number of the node that stands for it."""
+    mesh, index_map = space.mesh, space.dofmap.index_map
+    comm, dim = mesh.comm, mesh.topology.dim - 1
+    mesh.topology.create_connectivity(dim, dim + 1)
+    facets = meshes.exterior_facet_indices(mesh.topology)
+    nodes = fem.locate_dofs_topological(space, dim, facets)
+    nodes = nodes[nodes < index_map.size_local]
+    mesh.topology.create_entity_permutations()
+    corners = mesh.geometry.x[meshes.entities_to_geometry(mesh, dim, facets)]
+
+    low, high = bounding_box(mesh)
+    size = float(np.linalg.norm(high - low))
+    result = np.arange(*index_map.local_range)
+    points = (space.tabulate_dof_coordinates()[nodes] - low) / size
+    parts = comm.gather((result[nodes], points, (corners - low) / size))
+    copies, originals = on_root(comm, partial(_match, parts, translations, size, dim))
+    mine = (copies >= index_map.local_range[0]) & (copies < index_map.local_range[1])
+    result[copies[mine] - index_map.local_range[0]] = originals[mine]
+    return result
+
+
+def _match(
+    parts: list[tuple[Indices, Array, Array]], translations: Array, size: float, dim: int
+) -> tuple[Indices, Indices]:
+    """Join boundary nodes one period apart; chains of joins take care of edges and corners."""
+    numbers, points, facets = (np.concatenate(part) for part in zip(*parts, strict=True))
+    tree = KDTree(points)
+    pairs = []
+    for translation in translations:
+        for shift in (translation / size, -translation / size):
+            distance, partner = tree.query(points + shift, distance_upper_bound=TOLERANCE)
+            paired = np.isfinite(distance)
+            if (
+                paired.sum() <= dim
+                or not paired[_on_side(points, shift)].all()
+                or _any_on(facets, points[~paired] + shift)
+            ):
+                raise ValueError(
+                    "The sides of the mesh do not match under the periodic translation "
+                    f"{tuple(translation.tolist())}: some nodes on one side have no partner on "
+                    "the other. Mesh both sides alike (Periodic Curve or Periodic Surface in "
+                    "Gmsh), or name only the matching axes in `periodic`."
+                )
+        pairs.append([np.flatnonzero(paired), partner[paired]])
+    left, right = np.hstack(pairs)
+    graph = coo_array((np.ones(len(left)), (left, right)), shape=(len(points),) * 2)
+    groups = connected_components(graph, directed=False)[1]
+    first = np.unique(groups, return_index=True)[1]
+    return numbers, numbers[first[groups]]
+
+
+def _on_side(points: Array, shift: Array) -> Array:
+    """If the shift spans the mesh along one axis: which points are on the side that it leaves."""
+    along = points @ shift / np.linalg.norm(shift)
+    spans = np.count_nonzero(shift) == 1 and np.ptp(along) < np.linalg.norm(shift) + TOLERANCE
+    return spans & (along < along.min() + TOLERANCE)
+
+
+def _any_on(facets: Array, points: Array) -> bool:
+    """Whether any of the points lies on a facet."""
+    centres = facets.mean(axis=1)
+    radii = np.linalg.norm(facets - centres[:, None], axis=2).max(axis=1)
+    near = KDTree(points).query_ball_point(centres, radii + TOLERANCE)
+    return any(
+        np.linalg.norm(geometry.compute_distance_gjk(facet, points[[i]])) < TOLERANCE
+        for facet, candidates in zip(facets, near, strict=True)
+        for i in candidates
+    )

@@ -1,0 +1,269 @@
+"""A flow in Galerkin form: one vector of unknowns, and its energies and loads."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Number
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..expressions import terminals
+from ..flow import Conserved, GradientFlow, bounding_box
+from ..parallel import Array, reduce
+from .algebra import Matrix
+from .operators import Field, describe, second_derivative
+from .potential import GRADIENT, VALUE, WALL, Potential
+from .space import Bilinear, Space
+from .symbol import Symbol, ellipticity, wavenumbers
+
+
+class Problem:
+    """All that the solvers and the stepper need to know of a flow.
+
+    Args:
+        stabilizer: a quadratic form ½|φ|²_Σ.
+        merge: treat the sum of the potentials as one.
+    """
+
+    def __init__(
+        self, flow: GradientFlow, stabilizer: ufl.Form | None = None, merge: bool = False
+    ) -> None:
+        self.flow, self.comm = flow, flow.mesh.comm
+        self.fields: list[Field] = []
+        self.size = 0
+        for dynamics in flow.dynamics:
+            V = dynamics.field.function_space
+            space = next((f.space for f in self.fields if f.space.same_as(V)), None)
+            space = space or Space(V, flow.translations, flow.lumped)
+            self.fields.append(describe(flow, dynamics, space, self.size))
+            self.size += space.size
+        self.forced = any(field.forced for field in self.fields)
+        self._spaces = spaces = [field.space for field in self.fields]
+
+        quadratic = _total(q for q in flow.quadratic if isinstance(q, ufl.Form))
+        stabilizer = _total([] if stabilizer is None else [stabilizer])
+        self.quadratic = second_derivative(quadratic, flow.fields, spaces)
+        self.stabilizer = second_derivative(stabilizer, flow.fields, spaces)
+        self.couplings = [*self.quadratic, *self.stabilizer]
+        self.couples_alike = all(spaces[i] is spaces[j] for i, j in self.couplings)
+        ellipticity("stabilizer", stabilizer, flow.fields, spaces[0])
+        self.symbols = self._symbols(*ellipticity("quadratic", quadratic, flow.fields, spaces[0]))
+
+        # The user's Functions only ever hold accepted steps; forms are evaluated on copies.
+        self._work = [fem.Function(space.V) for space in spaces]
+        self._local_loads = [np.zeros_like(work.x.array) for work in self._work]
+        self._scratch = np.zeros(self.size)
+        forms = [_total(flow.potential)] if merge and flow.potential else flow.potential
+        self.potentials = [self._potential(form, 12) for form in forms]
+        self._find_walls()
+        self._lagged: dict[int, fem.Function] = {}
+        self._source = self._potential(self._source_form(), 4)
+
+        sources = [d.source for d in flow.dynamics if d.source is not None]
+        self._watches = [
+            _Watch(flow.fields),
+            self._watch(flow.potential),
+            self._watch(sources),
+            self._watch([quadratic, stabilizer, *(d.mobility for d in flow.dynamics)]),
+        ]
+
+    def matrices(self) -> dict[Space, list[Matrix]]:
+        """Assemble every matrix that A may be made of. The square ones are listed by space."""
+        forms = [*self.quadratic.values(), *self.stabilizer.values()]
+        for field in self.fields:
+            forms += [field.space.mass, field.space.stiffness, field.kinetics[1]]
+            forms += [field.wall] if field.wall else []
+        matrices = {form: form.matrix for form in forms}
+        return {
+            space: [m for form, m in matrices.items() if form.rows is space is form.columns]
+            for space in self._spaces
+        }
+
+    def read(self) -> Array:
+        """The unknowns from the user's Functions, with seams averaged and Dirichlet values set."""
+        x = np.empty(self.size)
+        for field, function in zip(self.fields, self.flow.fields, strict=True):
+            x[field.part] = field.space.restrict(function.x.array)
+            if field.prescribed is not None:
+                x[field.part] = np.where(
+                    np.isnan(field.prescribed), x[field.part], field.prescribed
+                )
+        bad = reduce(self.comm, [np.sum(~np.isfinite(x[field.part])) for field in self.fields])
+        for count, function in zip(bad, self.flow.fields, strict=True):
+            if count:
+                raise ValueError(
+                    f"The field {function.name!r} is NaN or infinite at {count:.0f} of its nodes. "
+                    "Give it finite start and boundary values."
+                )
+        return x
+
+    def write(self, x: Array, t: float) -> None:
+        """Put the unknowns into the user's Functions."""
+        for field, function in zip(self.fields, self.flow.fields, strict=True):
+            field.space.expand(x[field.part], function.x.array)
+        self._watches[0].remember()
+        self.set_time(t)
+
+    def set_time(self, t: float) -> None:
+        if self.flow.time is not None:
+            self.flow.time.value = t
+
+    def outside_changes(self) -> tuple[bool, bool]:
+        """Whether the user has changed the fields, and the potentials, since the last step."""
+        changed = reduce(self.comm, [watch.changed() for watch in self._watches]) > 0
+        fields, potentials, source, operators = changed.tolist()
+        if operators:
+            raise ValueError(
+                "A Constant or Function in quadratic, stabilizer or mobility has changed, but "
+                "their matrix is factored once. Make a new Stepper, or call solve again."
+            )
+        for potential in self.potentials * potentials + [self._source] * source:
+            potential.refresh()
+        for watch in self._watches[1:3] if potentials or source else ():
+            watch.remember()
+        return fields, potentials
+
+    def masses(self, x: Array) -> list[float]:
+        """This rank's share of each field's integral."""
+        return [field.space.weights @ x[field.part] for field in self.fields]
+
+    def evaluate(self, x: Array, loads: Array | None = None) -> list[float]:
+        """This rank's share of each potential. The rows of `loads` get their derivatives."""
+        self._expand(x, self.potentials)
+        return [
+            self._integrate(potential, x, None if loads is None else loads[i])
+            for i, potential in enumerate(self.potentials)
+        ]
+
+    def source(self, x: Array, t: float, load: Array) -> None:
+        """The load (f, v), over the mobility for fields that are not conserved."""
+        self.set_time(t)
+        for i, function in self._lagged.items():
+            self._spaces[i].expand(x[self.fields[i].part], function.x.array)
+        if self._lagged:
+            self._source.refresh()
+        self._expand(x, [self._source])
+        self._integrate(self._source, x, load)
+
+    def curvature(self, x: Array) -> tuple[Array, Array]:
+        """Bounds on F″ and on −F″, each indexed by field and by VALUE, GRADIENT or WALL."""
+        self._expand(x, self.potentials)
+        terms = [t for p in self.potentials for t in zip(p.integrals, p.rules, strict=True)]
+        largest = [rule.curvature(self._arrays(x, rule.on_unknowns)) for _, rule in terms]
+        largest = np.nan_to_num(np.concatenate([[], *largest]), nan=np.inf, posinf=np.inf)
+        pairs = iter(reduce(self.comm, largest, MPI.MAX).reshape(-1, 2))
+        total = np.zeros((len(self.fields), 3, 2))
+        for integral, rule in terms:
+            bounds: dict[tuple[int, int], Array] = {}
+            for i, axis in rule.variables:
+                bulk = VALUE if axis is None else GRADIENT
+                key = (i, bulk if integral.integral_type() == "cell" else WALL)
+                # Concavity offsets another term's convexity only if it holds on the whole mesh.
+                offsets = key[1] == VALUE and integral.subdomain_id() == "everywhere"
+                bounds[key] = np.maximum(bounds.get(key, -np.inf if offsets else 0), next(pairs))
+            for key, bound in bounds.items():
+                total[key] += bound
+        return np.maximum(total[..., 0], 0), np.maximum(total[..., 1], 0)
+
+    def _arrays(self, x: Array, on_unknowns: bool) -> list[Array]:
+        if on_unknowns:
+            return [x[field.part] for field in self.fields]
+        return [work.x.array for work in self._work]
+
+    def _expand(self, x: Array, potentials: Sequence[Potential]) -> None:
+        if not all(rule.on_unknowns for potential in potentials for rule in potential.rules):
+            for field, work in zip(self.fields, self._work, strict=True):
+                field.space.expand(x[field.part], work.x.array)
+
+    def _integrate(self, potential: Potential, x: Array, load: Array | None) -> float:
+        total = 0.0
+        if load is not None:
+            load[:] = 0
+        for on_unknowns in (False, True):
+            rules = [rule for rule in potential.rules if rule.on_unknowns == on_unknowns]
+            targets = None
+            if rules and load is not None:
+                targets = self._arrays(load, True) if on_unknowns else self._local_loads
+            total += sum(rule.integrate(self._arrays(x, on_unknowns), targets) for rule in rules)
+            if load is not None and targets is self._local_loads:
+                for field, local in zip(self.fields, self._local_loads, strict=True):
+                    field.space.contract(local, load[field.part])
+                    local[:] = 0
+        return total
+
+    def _potential(self, form: ufl.Form, growth: int) -> Potential:
+        """`growth` caps UFL's estimate of the degree, which soars for nested functions."""
+        space = max(self._spaces, key=lambda space: space.element.degree)
+        spacing = (space.volume / space.global_size) ** (1 / self.flow.mesh.topology.dim)
+        form = ufl.replace(form, dict(zip(self.flow.fields, self._work, strict=True)))
+        return Potential(form, self._work, self._spaces, spacing, growth * space.element.degree + 4)
+
+    def _source_form(self) -> ufl.Form:
+        """Σ∫fφ, whose derivative is the load. Fields inside f are held at their extrapolation."""
+        forms = []
+        for dynamics in self.flow.dynamics:
+            if dynamics.source is not None:
+                source = ufl.as_ufl(dynamics.source)
+                for i, field in enumerate(self.flow.fields):
+                    if field in terminals(source):
+                        lagged = self._lagged.setdefault(i, fem.Function(field.function_space))
+                        source = ufl.replace(source, {field: lagged})
+                mobility = 1 if isinstance(dynamics, Conserved) else dynamics.mobility
+                forms.append(source / mobility * dynamics.field * ufl.dx(domain=self.flow.mesh))
+        return _total(forms)
+
+    def _find_walls(self) -> None:
+        for i, field in enumerate(self.fields):
+            product = ufl.TrialFunction(field.space.V) * ufl.TestFunction(field.space.V)
+            walls = {
+                integral.subdomain_id(): integral.reconstruct(product, metadata={})
+                for potential in self.potentials
+                for integral, rule in zip(potential.integrals, potential.rules, strict=True)
+                if integral.integral_type() == "exterior_facet"
+                and any(variable.field == i for variable in rule.variables)
+            }
+            if walls:
+                field.wall = Bilinear(ufl.Form(list(walls.values())), field.space, field.space)
+
+    def _symbols(self, values: Array, gradients: Array) -> list[Symbol]:
+        low, high = bounding_box(self.flow.mesh)
+        symbols = []
+        for i, (field, dynamics) in enumerate(zip(self.fields, self.flow.dynamics, strict=True)):
+            k = wavenumbers(field.space, float(np.linalg.norm(high - low)))
+            stiffness = values[i] + gradients[i] * k**2 + field.inverse / k**2
+            stiffness += sum(c * (k**2 - shift) ** 2 for c, shift in field.squared)
+            mobility = dynamics.largest_mobility() * k ** (2 * field.conserved)
+            symbols.append(Symbol(k, stiffness, mobility))
+        return symbols
+
+    def _watch(self, items: Sequence[Any]) -> "_Watch":
+        found = set().union(*(terminals(item) for item in items if not isinstance(item, Number)))
+        inputs = [t for t in found if isinstance(t, fem.Function | fem.Constant)]
+        return _Watch(set(inputs) - {*self.flow.fields, self.flow.time})
+
+
+class _Watch:
+    """Notices when Functions or Constants change."""
+
+    def __init__(self, items: Iterable[Any]) -> None:
+        arrays = [item.x.array if isinstance(item, fem.Function) else item.value for item in items]
+        self._bits = [array.reshape(-1).view(np.int64) for array in arrays]
+        self._copies = [bits.copy() for bits in self._bits]
+        self._differs = [np.zeros(len(bits), dtype=bool) for bits in self._bits]
+
+    def remember(self) -> None:
+        for bits, copy in zip(self._bits, self._copies, strict=True):
+            copy[:] = bits
+
+    def changed(self) -> bool:
+        return any(
+            np.not_equal(bits, copy, out=differs).any()
+            for bits, copy, differs in zip(self._bits, self._copies, self._differs, strict=True)
+        )
+
+
+def _total(forms: Iterable[ufl.Form]) -> ufl.Form:
+    return ufl.Form([integral for form in forms for integral in form.integrals()])

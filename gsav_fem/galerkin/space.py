@@ -1,0 +1,171 @@
+"""A Lagrange space with its periodic nodes joined, and the bilinear forms on it."""
+
+from functools import cached_property
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from ..expressions import owned_cells
+from ..parallel import Array, anywhere, reduce
+from . import box, periodic
+from .algebra import Exchange, Matrix, first_index
+
+
+class Space:
+    """Maps between DOLFINx's local arrays, with ghosts and periodic copies, and the unknowns."""
+
+    def __init__(self, V: fem.FunctionSpace, translations: Array, lumped: bool) -> None:
+        self.V, self.comm = V, V.mesh.comm
+        self.translations, self.lumped = translations, lumped
+        self.element = V.ufl_element().basix_element
+        index_map = V.dofmap.index_map
+        self.owned, self.local_size = (
+            index_map.size_local,
+            index_map.size_local + index_map.num_ghosts,
+        )
+        numbers = np.arange(*index_map.local_range)
+        masters = periodic.masters(V, translations) if len(translations) else numbers
+        self.nodes = np.flatnonzero(masters == numbers)  # the local node of each unknown
+        self.size = len(self.nodes)
+        self.start = first_index(self.comm, self.size)
+        self.global_size = self.comm.allreduce(self.size)
+
+        unknown = np.zeros(self.owned)
+        unknown[self.nodes] = self.start + np.arange(self.size)
+        index = la.vector(index_map)
+        Exchange(self.comm, self.owned, masters).fetch(unknown, index.array[: self.owned])
+        index.scatter_forward()
+        self._index = index.array.astype(PETSc.IntType)  # the global unknown of each local node
+        self._exchange = Exchange(self.comm, self.size, self._index)
+
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        self.dx = ufl.dx(domain=V.mesh, metadata=self.nodal_rule() if lumped else None)
+        self.mass = Bilinear(u * v * self.dx, self, self)
+        stiffness = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(metadata=self.stiffness_rule)
+        self.stiffness = Bilinear(stiffness, self, self)
+        self._node_weights = fem.assemble_vector(fem.form(v * self.dx)).array
+        self.weights = self.contract(self._node_weights, np.empty(self.size))  # ∫ of each basis
+        self.volume = float(reduce(self.comm, [self.weights.sum()])[0])
+
+    def same_as(self, V: fem.FunctionSpace) -> bool:
+        """Whether V has the same nodes under the same numbers."""
+        alike = V.ufl_element() == self.V.ufl_element()
+        return alike and not anywhere(self.comm, (V.dofmap.list != self.V.dofmap.list).any())
+
+    def expand(self, x: Array, local: Array) -> Array:
+        """Copy unknowns to every local node."""
+        self._exchange.fetch(x, local)
+        return local
+
+    def contract(self, local: Array, out: Array) -> Array:
+        """Sum the contributions of every local node into the unknowns."""
+        out[:] = 0
+        self._exchange.send(local, out, add=True)
+        return out
+
+    def average(self, local: Array, weights: Array) -> Array:
+        """The weighted mean of each unknown's copies; NaN where they have no weight."""
+        total, weight = (self.contract(a, np.empty(self.size)) for a in (weights * local, weights))
+        return np.divide(total, weight, out=np.full(self.size, np.nan), where=weight > 0)
+
+    def restrict(self, values: Array) -> Array:
+        """The unknowns of a Function's values. Copies across a seam are averaged, keeping mass."""
+        x = values[self.nodes]
+        if len(self.translations):
+            owned = la.vector(self.V.dofmap.index_map)
+            owned.array[:] = values
+            owned.scatter_forward()
+            jump = owned.array - self.expand(x, np.empty_like(values))
+            # The vertices of quadratic triangles have no weight of their own.
+            floor = 1e-14 * self.volume / self.global_size
+            x += self.average(jump, np.abs(self._node_weights) + floor)
+        return x
+
+    def assemble(self, form: fem.Form) -> Array:
+        """The load vector of a compiled linear form."""
+        return self.contract(fem.assemble_vector(form).array, np.empty(self.size))
+
+    def nodal_rule(self) -> dict[str, Any]:
+        """Measure metadata for quadrature at the element's own nodes."""
+        points, weights = basix.make_quadrature(self.element.cell_type, self.element.degree)
+        weights = weights @ self.element.tabulate(0, points)[0, :, :, 0]
+        if weights.min() < 1e-12:
+            raise ValueError(
+                f"lumped=True is unsound for degree {self.element.degree} on a "
+                f"{self.element.cell_type.name}: some nodal weights are zero or negative. "
+                "Use degree 1, quadrilaterals or hexahedra, or lumped=False."
+            )
+        return {
+            "quadrature_rule": "custom",
+            "quadrature_points": self.element.points,
+            "quadrature_weights": weights,
+        }
+
+    @cached_property
+    def grid(self) -> list[Array] | None:
+        """The grid lines, if the mesh is a box."""
+        return box.grid_lines(self.V.mesh)
+
+    @cached_property
+    def stiffness_rule(self) -> dict[str, Any] | None:
+        """Nodal quadrature for quadratic energies, where a box needs it to stay separable.
+
+        A lumped mass matrix shares its eigenvectors with the exact stiffness matrix only at
+        degree 1 on a uniform grid. Nodal quadrature throughout is the spectral element method.
+        """
+        if not self.lumped or self.grid is None:
+            return None
+        return None if self.element.degree == 1 and box.is_uniform(self.grid) else self.nodal_rule()
+
+    @cached_property
+    def landmarks(self) -> Array:
+        """A point that names each owned node on any partition, even on the two lips of a slit."""
+        mesh, index_map = self.V.mesh, self.V.dofmap.index_map
+        cells = owned_cells(mesh)
+        corners, nodes = mesh.geometry.dofmaps[0][cells], self.V.dofmap.list[cells]
+        centres = [x[corners].mean(axis=1) for x in mesh.geometry.x.T]
+        sums = la.vector(index_map, 4)
+        table = sums.array.reshape(-1, 4)
+        for column, values in zip(table.T, [*centres, np.ones(len(cells))], strict=True):
+            for node in nodes.T:
+                column += np.bincount(node, values, len(table))
+        sums.scatter_reverse(la.InsertMode.add)
+        around = table[: self.owned, :3] / table[: self.owned, 3:]
+        return 0.9 * self.V.tabulate_dof_coordinates()[: self.owned] + 0.1 * around
+
+    @cached_property
+    def prolongation(self) -> PETSc.Mat:
+        """The 0/1 matrix from the unknowns to all nodes."""
+        rows = np.arange(self.owned + 1, dtype=PETSc.IntType)
+        return PETSc.Mat().createAIJ(
+            ((self.owned, None), (self.size, None)),
+            csr=(rows, self._index[: self.owned], np.ones(self.owned)),
+            comm=self.comm,
+        )
+
+
+class Bilinear:
+    """A bilinear form on the unknowns. Its matrix is assembled only if a solver asks for it."""
+
+    def __init__(self, form: ufl.Form, rows: Space, columns: Space) -> None:
+        self.form, self.rows, self.columns = form, rows, columns
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        mat = petsc.assemble_matrix(fem.form(self.form))
+        mat.assemble()
+        if len(self.rows.translations):
+            mat = self.rows.prolongation.transposeMatMult(mat.matMult(self.columns.prolongation))
+            mat = mat.duplicate(copy=True)  # lets go of the product's operands
+        return Matrix(mat)
+
+    def action(self, x: Array) -> Array:
+        """The matrix times x, assembled as a vector."""
+        function = fem.Function(self.form.arguments()[1].ufl_function_space())
+        self.columns.expand(x, function.x.array)
+        return self.rows.assemble(fem.form(ufl.action(self.form, function)))

@@ -1,0 +1,78 @@
+"""What the linear operators do to a wave: enough to size a stabiliser and a first step."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..expressions import owned_cells, sample
+from ..parallel import Array, reduce
+from .density import Density, NotPointwise
+from .potential import cells_of, merge_integrals
+from .space import Space
+
+
+class Symbol(NamedTuple):
+    """One field's operators at the wavenumbers k that its mesh can hold."""
+
+    k: Array
+    stiffness: Array  # a lower bound on ℒ
+    mobility: Array  # an upper bound on 𝒢
+
+    def at_mesh_scale(self) -> float:
+        """About the largest eigenvalue of ℒ."""
+        return float(np.interp(self.k[-1] / 10, self.k, self.stiffness))
+
+
+def wavenumbers(space: Space, diameter: float) -> Array:
+    """From the longest wave in the mesh to one well below its mean spacing."""
+    spacing = (space.volume / space.global_size) ** (1 / space.V.mesh.topology.dim)
+    return np.geomspace(np.pi / diameter, 10 * np.pi / spacing, 400)
+
+
+def ellipticity(
+    name: str, form: ufl.Form, fields: Sequence[fem.Function], space: Space
+) -> tuple[Array, Array]:
+    """For each field, a and b with form ≥ ½Σ(a‖φ‖² + b‖∇φ‖²). Refuses an indefinite form."""
+    mesh = space.V.mesh
+    width = 1 + mesh.geometry.dim
+    size = len(fields) * width
+    hessian = np.zeros((1, 1, size, size))
+    for integral in merge_integrals(form):
+        try:
+            density = Density(integral.integrand(), fields)
+        except NotPointwise:
+            continue
+        if integral.integral_type() != "cell" or not density.symbols:
+            continue
+        places = np.array([i * width + (0 if k is None else k + 1) for i, k in density.symbols])
+        values = sample([entry for row in density.hessian() for entry in row], mesh)
+        part = np.zeros((*values.shape[:2], size, size))
+        part[:, :, places[:, None], places] = values.reshape(*part.shape[:2], *[len(places)] * 2)
+        if integral.subdomain_id() != "everywhere":
+            part = part * np.isin(owned_cells(mesh), cells_of(integral, space))[:, None, None, None]
+        hessian = hessian + part
+
+    # Unit diagonals make the test blind to the units of lengths and fields.
+    hessian = np.nan_to_num(hessian.reshape(-1, size, size), nan=-1.0)
+    diagonal = np.abs(np.diagonal(hessian, axis1=1, axis2=2))
+    root = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    scaled = hessian / root[:, None] / root[:, :, None] + (diagonal == 0)[:, None] * np.eye(size)
+    lowest = np.linalg.eigvalsh(scaled)[:, :1]
+    bounds = np.hstack([lowest, lowest * diagonal]).min(axis=0, initial=np.inf)
+    bounds = reduce(mesh.comm, bounds, MPI.MIN)
+    if bounds[0] < -1e-10:
+        raise indefinite(name)
+    by_field = np.maximum(bounds[1:], 0).reshape(len(fields), width)
+    return by_field[:, 0], by_field[:, 1:].min(axis=1)
+
+
+def indefinite(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is not positive semi-definite: it can be negative, or is not finite. "
+        "Move its negative terms to potential."
+    )
