@@ -1,0 +1,90 @@
+"""The invertible functions G that turn a potential F into its auxiliary variable r = G(F)."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arguments import number, positive
+
+HEADROOM = 30  # automatic constants, in units of the problem's energy scale
+
+
+class Transform:
+    """Any invertible function of one number, given with its inverse."""
+
+    def __init__(self, forward: Callable[[float], float], inverse: Callable[[float], float]):
+        if not callable(forward) or not callable(inverse):
+            raise TypeError("Transform takes two functions of one number: G and its inverse.")
+        self.forward, self.inverse = forward, inverse
+
+    def __repr__(self) -> str:
+        values = (repr(value) for value in vars(self).values() if not callable(value))
+        return f"{type(self).__name__}({', '.join(values)})"
+
+    def _ratio(self, e: float, F: float, scale: float) -> float:
+        """G(e) / G(F), or NaN outside the domain."""
+        return float(np.divide(_call(self.forward, e), _call(self.forward, F)))
+
+    def _fault(self, F: float) -> str | None:
+        """Why the transform cannot serve at F, if it cannot."""
+        r = _call(self.forward, F)
+        if not math.isfinite(r):
+            return f"F = {F:.6g} is outside the domain of {self!r}"
+        if r == 0:
+            return f"{self!r} is zero at F = {F:.6g}, and ξ divides by it"
+        if not abs(_call(self.forward, _call(self.inverse, r)) - r) <= 1e-6 * abs(r):
+            return (
+                f"{self!r} is not invertible at F = {F:.6g}, which is outside its domain or inverse"
+            )
+        return None
+
+
+class Exp(Transform):
+    """exp(F/C). It has no zero, so it suits every potential. `Exp()` picks C by itself."""
+
+    def __init__(self, C: float | None = None) -> None:
+        self.C = None if C is None else positive("C of Exp", C)
+        unit = self.C or 1.0
+        super().__init__(lambda x: math.exp(x / unit), lambda r: unit * math.log(r))
+
+    def _ratio(self, e: float, F: float, scale: float) -> float:
+        return math.exp(min((e - F) / (self.C or HEADROOM * scale), 300))
+
+    def _fault(self, F: float) -> None:
+        return None
+
+
+class Tanh(Transform):
+    """tanh(F/C), for a potential that keeps one sign and stays well below C."""
+
+    def __init__(self, C: float) -> None:
+        self.C = C = positive("C of Tanh", C)
+        super().__init__(lambda x: math.tanh(x / C), lambda r: C * math.atanh(r))
+
+
+class Sqrt(Transform):
+    """√(F + C), for a potential above −C."""
+
+    def __init__(self, C: float = 0.0) -> None:
+        self.C = C = number("C of Sqrt", C)
+        super().__init__(lambda x: math.sqrt(x + C), lambda r: r * r - C)
+
+
+class Power(Transform):
+    """F^p, extended as an odd function, for a potential that keeps one sign."""
+
+    def __init__(self, p: float) -> None:
+        self.p = p = positive("p of Power", p)
+        super().__init__(
+            lambda x: math.copysign(abs(x) ** p, x), lambda r: math.copysign(abs(r) ** (1 / p), r)
+        )
+
+
+def _call(function: Callable[[float], float], x: float) -> float:
+    try:
+        with np.errstate(all="ignore"):
+            value = function(float(x))
+        return math.nan if isinstance(value, complex) else float(value)
+    except (ValueError, ArithmeticError):
+        return math.nan
