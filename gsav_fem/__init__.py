@@ -1,8 +1,50 @@
 """Energy-stable gradient flows for DOLFINx by the G-SAV method."""
 
-from . import _requirements  # noqa: F401
+from . import _requirements, models  # noqa: F401
 from .errors import AccuracyWarning, StepError
+from .flow import (
+    Conserved,
+    GradientFlow,
+    InverseLaplacian,
+    Nonconserved,
+    SquaredLaplacian,
+    VolumePreserving,
+)
+from .functions import randomize, xlogx
 from .io.meshes import read_mesh
 from .io.plots import plot_energy, plot_field
+from .run import SteadyState, solve
+from .stepper import Stepper
+from .stepping.adaptive import Adaptive
+from .stepping.schemes import ClassicSAV, ExplicitSAV, ImplicitSAV, LagrangeMultiplier
+from .stepping.transforms import Exp, Power, Sqrt, Tanh, Transform
 
-__all__ = ["AccuracyWarning", "StepError", "plot_energy", "plot_field", "read_mesh"]
+__all__ = [
+    "AccuracyWarning",
+    "Adaptive",
+    "ClassicSAV",
+    "Conserved",
+    "Exp",
+    "ExplicitSAV",
+    "GradientFlow",
+    "ImplicitSAV",
+    "InverseLaplacian",
+    "LagrangeMultiplier",
+    "Nonconserved",
+    "Power",
+    "Sqrt",
+    "SquaredLaplacian",
+    "SteadyState",
+    "StepError",
+    "Stepper",
+    "Tanh",
+    "Transform",
+    "VolumePreserving",
+    "models",
+    "plot_energy",
+    "plot_field",
+    "randomize",
+    "read_mesh",
+    "solve",
+    "xlogx",
+]
