@@ -23,6 +23,11 @@ class Symbol(NamedTuple):
     stiffness: Array  # a lower bound on ℒ
     mobility: Array  # an upper bound on 𝒢
 
+    def force(self, curvature: Array) -> Array:
+        """A potential's second derivative, from its curvatures in values, gradients and walls."""
+        # A layer of thickness 1/k along a wall has 2k times as much boundary as bulk.
+        return curvature[0] + curvature[1] * self.k**2 + 2 * curvature[2] * self.k
+
     def at_mesh_scale(self) -> float:
         """About the largest eigenvalue of ℒ."""
         return float(np.interp(self.k[-1] / 10, self.k, self.stiffness))

@@ -12,6 +12,8 @@ from .formulas import BDF1, BDF2, BDF3, Formula
 from .integrator import Integrator, Trial
 from .stabilizers import Stabilizer
 
+MOST_SHARE = 0.75  # of the stabiliser for an endless step, up to which bdf3 is used
+
 
 @dataclass(frozen=True)
 class Adaptive:
@@ -25,7 +27,7 @@ class Adaptive:
         cache_bytes: the memory, on each rank, for factorisations kept for reuse.
     """
 
-    tol: float = 5e-3
+    tol: float = 3e-3
     _: KW_ONLY
     dt_start: float | None = None
     dt_min: float | None = None
@@ -47,7 +49,7 @@ class Adaptive:
 class AdaptiveStep:
     """Keeps δt/a on powers of two. With no formula given, it picks bdf2 or bdf3 as it goes."""
 
-    saved = ("origin", "tau", "order", "calm", "worst", "cut", "count", "patience", "first_guess")
+    saved = ("tau", "calm", "worst", "cut", "count", "patience", "first_guess")
 
     def __init__(
         self,
@@ -62,14 +64,13 @@ class AdaptiveStep:
         self.rejected = 0
 
     def restart(self) -> None:
-        settings, it = self._settings, self._integrator
-        self.origin, self.count = it.state.t, 0
+        settings = self._settings
+        self.count = 0
         self.tau = settings.dt_start or max(self._first_step(), settings.dt_min or 0)
         if settings.dt_max:
             top = settings.dt_max / (self._formula or BDF3).a
             self.tau = top * 2.0 ** min(0, math.floor(math.log2(self.tau / top)))
         self.first_guess = self.tau
-        self.order = (self._formula or BDF3).order
         self.cut = False  # whether the last step was cut short by an output time
         self.patience = 0
         self._settle()
@@ -86,17 +87,23 @@ class AdaptiveStep:
         it = self._integrator
         curvature = np.maximum(*it.problem.curvature(it.newest))
         rate = 0.0
-        for (k, stiffness, mobility), c in zip(it.problem.symbols, curvature, strict=True):
-            force = np.nan_to_num(c[0] + c[1] * k**2 + 2 * c[2] * k, posinf=0)
+        for symbol, c in zip(it.problem.symbols, curvature, strict=True):
+            _, stiffness, mobility = symbol
+            force = np.nan_to_num(symbol.force(c), posinf=0)
             rate = max(rate, np.max(mobility * (force - stiffness)), mobility[0] * stiffness[0])
         return math.sqrt(self._settings.tol) / 4 / (rate or 1.0)
 
     def _next_formula(self) -> Formula:
         """The formula in use, or a lower one until there are levels enough to see its error."""
-        order = min(self.order, len(self._integrator.levels.steps) - 1)
-        if self._formula and order == self._formula.order:
-            return self._formula
-        return (BDF1, BDF1, BDF2, BDF3)[order]
+        formula = self._formula_at(self.tau)
+        known = len(self._integrator.levels.steps)
+        return formula if known > formula.order else (BDF1, BDF1, BDF2)[known - 1]
+
+    def _formula_at(self, tau: float) -> Formula:
+        # Too much stabiliser destabilises bdf3, so long steps fall to bdf2.
+        return self._formula or (
+            BDF3 if self.stabilizer.share(BDF3, BDF3.a * tau) <= MOST_SHARE else BDF2
+        )
 
     def _settle(self) -> None:
         self.calm, self.worst = 0, 0.0
@@ -151,14 +158,12 @@ class AdaptiveStep:
 
     def _ratio(self, trial: Trial) -> float:
         """The trial's error over the error allowed."""
-        estimate, state = self.estimator.estimate(trial), trial.state
-        # An allowance by the logarithm of time passes quickly over a rough start.
-        allowance = 0.05 * estimate.amplitude * state.dt / (state.t - self.origin)
-        allowed = estimate.change + allowance + estimate.floor
+        estimate = self.estimator.estimate(trial)
+        # The amplitude's part spares brief, small events, such as the end of a droplet. It would
+        # also let a stabiliser freeze a slow solution, which is what the lag guards against.
+        allowed = estimate.change + 0.02 * estimate.amplitude + estimate.floor
         error = estimate.error / allowed if estimate.error else 0.0
-        lag = estimate.lag * estimate.change / allowed / 4 if estimate.lag else 0.0
-        self.debug = (error, lag)
-        return max(error, lag) / self._settings.tol
+        return max(error, estimate.lag / 10) / self._settings.tol
 
     def _check_energy(self, trial: Trial) -> None:
         it = self._integrator
@@ -190,6 +195,8 @@ class AdaptiveStep:
         if self.calm <= formula.order + self.patience or formula is not self._next_formula():
             return
         rungs = min(2, math.floor(math.log2(0.8 / max(self.worst, 1e-9)) / formula.order))
+        if self._formula_at(2 * self.tau) is not formula and self.calm > 30 + self.patience:
+            rungs = 1  # bdf3 may be held back by its stability, which its error does not tell
         top = (self._settings.dt_max or 1e200) / (self._formula or BDF3).a * (1 + 1e-12)
         rungs = min(rungs, math.floor(math.log2(top) - math.log2(self.tau)))
         if rungs > 0:

@@ -14,6 +14,7 @@ class Estimate(NamedTuple):
     error: float
     change: float  # ‖φⁿ⁺¹ − φⁿ‖
     amplitude: float
+    peak: float  # the largest amplitude so far
     floor: float  # errors below this are of no account
     lag: float  # the share of the dissipation that went into the defect
 
@@ -81,7 +82,7 @@ class Estimator:
         self.seen = np.maximum.reduce([self.seen, spread, state.dt * push])
         units = np.maximum(self.seen, 1e-3 * self.seen.max()) if self.seen.any() else 1.0
         floor = 1e-6 * self.seen + 1e3 * solver.precision * np.sqrt(it.state.squares)
-        norms = [float(np.linalg.norm(v / units)) for v in (error, change, spread, floor)]
+        norms = [float(np.linalg.norm(v / units)) for v in (error, change, spread, self.seen, floor)]
         excess = trial.formula.a * abs(totals[0]) - it.noise(state)
         lag = (
             excess / state.dissipation if excess > 0 < state.dissipation and it.rate is None else 0

@@ -49,10 +49,10 @@ class FixedStep:
             trial = self._attempt(t, sampled)
         if sampled:
             estimate = self.estimator.estimate(trial)
-            size = stride / max(estimate.amplitude, estimate.change, estimate.floor, 1e-300)
-            self.error += size * max(
-                estimate.error - estimate.floor, estimate.lag * estimate.change
-            )
+            size = stride / max(estimate.peak, estimate.change, estimate.floor, 1e-300)
+            # While a rough start dies away, the lag speaks of waves that are already gone.
+            lag = estimate.lag * estimate.change if self.count >= 8 else 0
+            self.error += size * max(estimate.error - estimate.floor, lag)
             self.path += size * estimate.change
         self._integrator.accept(trial)
         self.count += 1
@@ -85,7 +85,7 @@ class FixedStep:
                     stabilizer.follow(levels.nodal[levels.rows[0]])
                 return trial
             convex = stabilizer.measure(levels.nodal[levels.rows[0]])[0]
-            needed = stabilizer.needed(trial.formula, self.dt, convex)
+            needed = stabilizer.sigma(trial.formula, self.dt, convex)
             escaped = trial.state.energy > it.first_energy + it.noise(trial.state)
             if np.any(np.array(needed.fields) > trial.sigma.fields):
                 # An overshoot exaggerates the curvature, so the bound climbs by doubling.
@@ -122,9 +122,9 @@ class FixedStep:
             return (
                 f'the true energy has risen by {rise:.3g}. {shorter} stabilizer="auto" helps too.'
             )
-        if self.error > 0.05 * self.path + 0.05:
+        if self.error > 0.02 * self.path + 0.1:
             return (
-                f"the defect of the steps is {self.error / self.path:.0%} of their change, so the "
-                f"solution lags. {shorter} A stabiliser adds to the lag."
+                f"the steps' defects add up to {self.error:.2g} times the fields' amplitude, so "
+                f"the solution lags. {shorter} A stabiliser adds to the lag."
             )
         return None

@@ -1,5 +1,6 @@
 """The stabiliser Σ: as the user gave it, or as large as the step and the potential require."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,9 @@ class Given:
     def sigma(self, formula: Formula, dt: float) -> Sigma:
         return self._sigma
 
+    def share(self, formula: Formula, dt: float) -> float:
+        return 0.0
+
     def follow(self, values: Array) -> None:
         """Take note of the solution's nodal values."""
 
@@ -45,7 +49,7 @@ class Automatic:
         # Fields with the same operators get the same Σ, so that they can share a factorisation.
         self._alike = np.array([[np.array_equal(a, b) for b in symbols] for a in symbols])
         self.bound = np.zeros((len(symbols), 3))  # on F″, by field and by value, gradient or wall
-        self._known: dict[tuple[Formula, float, bytes], Sigma] = {}
+        self._shares = lru_cache(32)(self._find_shares)
 
     def measure(self, values: Array) -> tuple[Array, Array]:
         """Bounds on F″ and on −F″."""
@@ -65,26 +69,32 @@ class Automatic:
         moved = (curvature > self.bound) | (curvature < 0.65 * self.bound)
         self.bound = np.where(moved, MARGIN * curvature, self.bound)
 
-    def sigma(self, formula: Formula, dt: float) -> Sigma:
-        key = (formula, dt, self.bound.tobytes())
-        if key not in self._known:
-            if len(self._known) > 32:
-                self._known.clear()
-            self._known[key] = self.needed(formula, dt, self.bound)
-        return self._known[key]
+    def sigma(self, formula: Formula, dt: float, curvature: Array | None = None) -> Sigma:
+        """Σ for the bound on the curvature, or for another curvature."""
+        curvature = self.bound if curvature is None else curvature
+        _, _, sigma, chi = _flip_coefficients(formula)
+        weights = self._shares(formula, dt, curvature.tobytes())[:, None] * chi / sigma * curvature
+        return Sigma(tuple(map(tuple, weights.tolist())))
 
-    def needed(self, formula: Formula, dt: float, curvature: Array) -> Sigma:
-        rho = formula.a + sum(h * (-1) ** j for j, h in enumerate(formula.history))
-        lam, sigma = 2 * formula.theta - 1, 2.0**formula.order
-        chi = sigma - 1 if formula.theta == 1 else 2.0
-        fields = []
-        for (k, stiffness, mobility), c in zip(self._problem.symbols, curvature, strict=True):
-            # A layer of thickness 1/k along a wall has 2k times as much boundary as bulk.
-            threat = chi * (c[0] + c[1] * k**2 + 2 * c[2] * k)
-            defence = rho / (dt * mobility) + lam * stiffness
-            share = max(0.0, 1 - np.min(defence / threat)) if c.any() else 0.0
-            fields.append(tuple((share * chi / sigma * c).tolist()))
-        return Sigma(tuple(fields))
+    def share(self, formula: Formula, dt: float) -> float:
+        """The step's Σ over that of an endless step, for the field that needs most."""
+        return float(self._shares(formula, dt, self.bound.tobytes()).max())
+
+    def _find_shares(self, formula: Formula, dt: float, curvature: bytes) -> Array:
+        rho, lam, _, chi = _flip_coefficients(formula)
+        shares = []
+        bounds = np.frombuffer(curvature).reshape(-1, 3)
+        for symbol, c in zip(self._problem.symbols, bounds, strict=True):
+            defence = rho / (dt * symbol.mobility) + lam * symbol.stiffness
+            shares.append(max(0.0, 1 - np.min(defence / (chi * symbol.force(c)))) if c.any() else 0)
+        return np.array(shares)
+
+
+def _flip_coefficients(formula: Formula) -> tuple[float, float, float, float]:
+    """ρ, λ, σ and χ."""
+    rho = formula.a + sum(h * (-1) ** j for j, h in enumerate(formula.history))
+    sigma = 2.0**formula.order
+    return rho, 2 * formula.theta - 1, sigma, sigma - 1 if formula.theta == 1 else 2.0
 
 
 type Stabilizer = Given | Automatic
