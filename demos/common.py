@@ -1,0 +1,243 @@
+"""What the demos share: flags, meshes, the call to `solve`, tables and pictures."""
+
+import argparse
+import itertools
+import math
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import gsav_fem as gs
+import numpy as np
+from dolfinx import fem, mesh
+from matplotlib.figure import Figure
+
+COMM = MPI.COMM_WORLD
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def positive[T: (int, float)](kind: type[T]) -> Callable[[str], T]:
+    def number(text: str) -> T:
+        if not 0 < kind(text) < math.inf:
+            raise argparse.ArgumentTypeError(f"must be positive, not {text}")
+        return kind(text)
+
+    number.__name__ = kind.__name__  # for argparse's messages
+    return number
+
+
+FLAGS: dict[str, dict[str, Any]] = {
+    "t_end": {"type": positive(float), "help": "the time at which to stop"},
+    "dt": {"type": positive(float), "help": "a fixed time step"},
+    "tol": {"type": positive(float), "help": "the tolerance of adaptive steps"},
+    "cells": {"type": positive(int), "help": "cells along a side"},
+    "degree": {"type": positive(int), "help": "the degree of the elements"},
+    "rows": {"type": positive(int), "help": "rows of each table"},
+    "seed": {"type": int, "help": "the seed of the random start"},
+    "mesh": {"type": Path, "help": "a mesh file"},
+    "angles": {"type": positive(float), "nargs": "+", "help": "Young's angles, in degrees"},
+    "periodic": {"action": "store_true", "help": "periodic sides in place of no-flux ones"},
+    "sweep": {"action": "store_true", "help": "compare the schemes over a range of steps"},
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if COMM.rank == 0:
+            super()._print_message(message, file)
+
+
+def arguments(doc: str | None, *, full: Mapping[str, Any], **defaults: Any) -> argparse.Namespace:
+    """Read the flags named in `defaults`. `--full` changes their defaults to those in `full`."""
+    usual = Path("results") / Path(sys.argv[0]).stem
+    parser = _Parser(description=doc, formatter_class=argparse.RawDescriptionHelpFormatter)
+    for name, default in defaults.items():
+        note = f" (default: {default})" if default else ""
+        parser.add_argument(_flag(name), **FLAGS[name] | {"help": FLAGS[name]["help"] + note})
+    sizes = " ".join(f"{_flag(name)} {value}" for name, value in full.items())
+    parser.add_argument("--full", action="store_true", help=f"the full size: {sizes}")
+    parser.add_argument("--out", type=Path, help=f"the folder for results (default: {usual})")
+    again = parser.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="continue the run in that folder")
+    again.add_argument("--overwrite", action="store_true", help="replace the run in that folder")
+    parser.set_defaults(**defaults)
+    if parser.parse_args().full:
+        parser.set_defaults(**full)
+    args = parser.parse_args()
+
+    if "mesh" in args and not args.mesh.is_file():
+        parser.error(f"there is no mesh file {args.mesh}")
+    chosen, args.out = args.out is not None, args.out or usual
+    taken = COMM.bcast(_holds_results(args.out) if COMM.rank == 0 else None)
+    if taken and not (args.resume or args.overwrite):
+        if chosen:
+            parser.error(f"{args.out} holds results: add --resume or --overwrite")
+        _move_aside(args.out)
+    return args
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _holds_results(folder: Path) -> bool:
+    return any(any(folder.glob(name)) for name in ("run.json", "*/run.json", "report.txt"))
+
+
+def _move_aside(folder: Path) -> None:
+    if COMM.rank == 0:
+        names = (folder.with_name(f"{folder.name}.{n}") for n in itertools.count(1))
+        say(f"Earlier results are now in {folder.rename(next(n for n in names if not n.exists()))}")
+    COMM.barrier()
+
+
+def box(low: float, high: float, cells: int, dim: int = 2) -> mesh.Mesh:
+    """A square of quadrilaterals or a cube of hexahedra: the tensor solver's ground."""
+    corners = [np.full(dim, low, dtype=float), np.full(dim, high, dtype=float)]
+    if dim == 2:
+        return mesh.create_rectangle(COMM, corners, [cells] * 2, mesh.CellType.quadrilateral)
+    return mesh.create_box(COMM, corners, [cells] * 3, mesh.CellType.hexahedron)
+
+
+def fields(domain: mesh.Mesh, degree: int, *names: str) -> list[fem.Function]:
+    space = fem.functionspace(domain, ("Lagrange", degree))
+    return [fem.Function(space, name=name) for name in names]
+
+
+def integral(form: Any) -> float:
+    return COMM.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
+def largest(values: np.ndarray) -> float:
+    """The largest magnitude on any rank."""
+    return COMM.allreduce(np.abs(values).max(initial=0), MPI.MAX)
+
+
+def pfhub_ripple(p: np.ndarray) -> np.ndarray:
+    """The disturbance from which NIST's PFHub benchmarks 1 and 2 start."""
+    x, y = p[0], p[1]
+    return (
+        np.cos(0.105 * x) * np.cos(0.11 * y)
+        + (np.cos(0.13 * x) * np.cos(0.087 * y)) ** 2
+        + np.cos(0.025 * x - 0.15 * y) * np.cos(0.07 * x - 0.02 * y)
+    )
+
+
+class Snapshots(dict[float, fem.Function]):
+    """A callback that keeps a copy of a field at each of some times."""
+
+    def __init__(self, field: fem.Function, times: Iterable[float]) -> None:
+        self.field, self.times = field, sorted(times)
+
+    def __call__(self, stepper: gs.Stepper) -> None:
+        for t in self.times:
+            if stepper.t - stepper.dt < t * (1 - 1e-9) <= stepper.t:
+                self[t] = self.field.copy()
+                self[t].name = self.field.name
+
+    def panels(self, t_end: float) -> dict[str, fem.Function]:
+        """The copies and then the field itself, by title."""
+        earlier = {t: copy for t, copy in self.items() if t < t_end}
+        return {f"t = {t:g}": copy for t, copy in (earlier | {t_end: self.field}).items()}
+
+
+def solve(flow: gs.GradientFlow, args: argparse.Namespace, name: str = "", **options: Any) -> Any:
+    """`gs.solve` as the flags ask. A demo with several runs gives each a name and so a folder."""
+    if getattr(args, "dt", None):
+        options["dt"] = args.dt
+    elif getattr(args, "tol", None):
+        options["dt"] = gs.Adaptive(args.tol)
+    result = gs.solve(
+        flow,
+        args.t_end,
+        out=args.out / name,
+        resume=args.resume,
+        overwrite=args.overwrite,
+        **options,
+    )
+    if result.status == "interrupted":
+        say("Add --resume to continue.")
+        sys.exit(130)
+    stats = result.stats
+    say(f"{stats.steps} steps, {stats.rejected} rejected, with the {stats.solver} solver")
+    return result
+
+
+def energies(result: Any, times: Iterable[float]) -> np.ndarray:
+    return np.interp(list(times), result.history["t"], result.history["energy"])
+
+
+def say(text: str) -> None:
+    if COMM.rank == 0:
+        print(text, flush=True)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """A Markdown table with aligned columns."""
+    lines = [[f"{x:.5g}" if isinstance(x, float) else str(x) for x in r] for r in [header, *rows]]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+
+
+def comparison(result: Any, reference: Mapping[float, float], source: str) -> str:
+    """A table of the run's energies beside reference values, as far as the run went."""
+    times = [t for t in reference if t <= result.history["t"][-1]]
+    rows = [
+        (t, energy, reference[t], f"{energy / reference[t] - 1:+.2%}")
+        for t, energy in zip(times, energies(result, times), strict=True)
+    ]
+    return table(["t", "energy", source, "difference"], rows)
+
+
+def report(args: argparse.Namespace, *paragraphs: str) -> None:
+    """Print the demo's findings and keep them in report.txt."""
+    text = "\n\n".join(paragraphs)
+    if COMM.rank == 0:
+        args.out.mkdir(parents=True, exist_ok=True)
+        (args.out / "report.txt").write_text(text + "\n", encoding="utf-8")
+    say(f"\n{text}\n\nResults are in {args.out}")
+
+
+def picture(
+    args: argparse.Namespace,
+    panels: Mapping[str, fem.Function],
+    result: Any = None,
+    *,
+    chart: Callable[[Any], None] | None = None,
+    columns: int | None = None,
+    **style: Any,
+) -> None:
+    """Save <demo>.png: the fields by title, then the result's energy with what `chart` adds."""
+    count = len(panels) + (result is not None or chart is not None)
+    columns = columns or count
+    rows, size = math.ceil(count / columns), 4.2 if count < 3 else 2.8
+    figure = Figure(figsize=(size * columns, 0.9 * size * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    # On a common scale, one colour bar serves all.
+    last = len(panels) - 1
+    for i, (title, field) in enumerate(panels.items()):
+        colorbar = i == last or "limits" not in style
+        gs.plot_field(field, ax=axes[i], title=title, colorbar=colorbar, **style)
+        if count > 2:
+            axes[i].set(xticks=[], yticks=[], xlabel="", ylabel="")
+    if COMM.rank == 0:
+        if result is not None:
+            t = result.history["t"]
+            late = t >= 1e-4 * t[-1]  # adaptive runs begin with tiny steps
+            history = {name: column[late] for name, column in result.history.items()}
+            gs.plot_energy(history, ax=axes[-1], log_time=True)
+        if chart:
+            chart(axes[-1])
+            axes[-1].legend(fontsize="small")
+        args.out.mkdir(parents=True, exist_ok=True)
+        figure.savefig(args.out / f"{Path(sys.argv[0]).stem}.png", dpi=110)
+
+
+def marks(reference: Mapping[float, float], label: str, t_end: float) -> Callable[[Any], None]:
+    """A `chart` that shows reference energies as dots."""
+    times = [t for t in reference if 0 < t <= t_end]
+    return lambda ax: ax.plot(times, [reference[t] for t in times], "k.", label=label)
