@@ -40,7 +40,6 @@ FLAGS: dict[str, dict[str, Any]] = {
     "mesh": {"type": Path, "help": "a mesh file"},
     "angles": {"type": positive(float), "nargs": "+", "help": "Young's angles, in degrees"},
     "periodic": {"action": "store_true", "help": "periodic sides in place of no-flux ones"},
-    "sweep": {"action": "store_true", "help": "compare the schemes over a range of steps"},
 }
 
 
@@ -181,6 +180,13 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+
+
+def energy_table(result: Any, times: Iterable[float]) -> str:
+    """A table of the energies at those of the times that the run passed, and at its end."""
+    t_end = float(result.history["t"][-1])
+    times = [*(t for t in times if t < t_end), t_end]
+    return table(["t", "energy"], zip(times, energies(result, times), strict=True))
 
 
 def comparison(result: Any, reference: Mapping[float, float], source: str) -> str:

@@ -138,7 +138,7 @@ def plot_energy(
     axes.set(xlabel="time", ylabel="energy")
     if log_time:
         axes.set_xscale("log")
-    axes.legend(loc="upper right")
+    axes.legend(loc="lower left" if log_time else "upper right")  # where a falling curve is not
     _finish(axes, title, path)
     return axes
 

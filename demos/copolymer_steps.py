@@ -1,0 +1,49 @@
+"""Is the implicit scheme more robust than the explicit one? Experiment E over a range of steps.
+
+Both schemes are plain, as in Cheng's paper. A cell gives the true energy at the end.
+"""
+
+import warnings
+
+from mpi4py import MPI  # noqa: F401
+
+import gsav_fem as gs
+from block_copolymer import TRANSFORMS, copolymer
+
+import common
+
+args = common.arguments(
+    __doc__, cells=16, degree=4, t_end=4, rows=5, seed=1, full={"cells": 32, "rows": 6}
+)
+steps = [1e-2, 5e-3, 2e-3, 1e-3, 5e-4, 2e-4, 1e-4][: args.rows]
+schemes = {
+    f"{kind.__name__}, {name}": kind("bdf2", G=G, stabilizer=0, relax=False)
+    for name, G in TRANSFORMS.items()
+    for kind in (gs.ImplicitSAV, gs.ExplicitSAV)
+}
+
+
+def outcome(dt: float, scheme: gs.ImplicitSAV | gs.ExplicitSAV) -> str:
+    stepper = gs.Stepper(copolymer(args.cells, args.degree, args.seed), dt, scheme)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", gs.AccuracyWarning)
+        try:
+            while stepper.t < args.t_end - dt / 2:
+                stepper.step()
+        except gs.StepError:
+            return f"fails at t = {stepper.t:g}"
+    warned = any(warning.category is gs.AccuracyWarning for warning in caught)
+    return f"{stepper.energy:.3g} ({stepper.modified_energy:.3g})" + ", warns" * warned
+
+
+rows = []
+for dt in steps:
+    rows.append([f"{dt:g}", *(outcome(dt, scheme) for scheme in schemes.values())])
+    common.say(f"dt = {dt:g} done")
+reference = gs.solve(copolymer(args.cells, args.degree, args.seed), args.t_end, progress=False)
+common.report(
+    args,
+    f"The true energy at t = {args.t_end:g}, and in brackets the modified one:",
+    common.table(["dt", *schemes], rows),
+    f"The defaults give {reference.history['energy'][-1]:.3g} in {reference.stats.steps} steps.",
+)

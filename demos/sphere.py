@@ -1,0 +1,43 @@
+"""Spinodal decomposition on the surface of a sphere: NIST's PFHub benchmark 1d."""
+
+from mpi4py import MPI  # noqa: F401
+
+import gsav_fem as gs
+import numpy as np
+from ufl import dx, grad, inner
+
+import common
+
+args = common.arguments(
+    __doc__,
+    mesh=common.ROOT / "meshes" / "sphere.msh",
+    degree=2,
+    t_end=100,
+    dt=None,
+    tol=None,
+    full={"degree": 3, "t_end": 1000},
+)
+
+
+def start(x: np.ndarray) -> np.ndarray:
+    theta, phi = np.arctan2(np.hypot(x[0], x[1]), x[2]), np.arctan2(x[1], x[0])
+    return 0.5 + 0.05 * (
+        np.cos(8 * theta) * np.cos(15 * phi)
+        + (np.cos(12 * theta) * np.cos(10 * phi)) ** 2
+        + np.cos(2.5 * theta - 1.5 * phi) * np.cos(7 * theta - 2 * phi)
+    )
+
+
+# On a surface, grad is the tangential gradient, so the flow is written as in the plane.
+(c,) = common.fields(gs.read_mesh(args.mesh).mesh, args.degree, "c")
+c.interpolate(start)
+flow = gs.GradientFlow(
+    gs.Conserved(c, mobility=5),
+    quadratic=inner(grad(c), grad(c)) * dx,
+    potential=5 * (c - 0.3) ** 2 * (0.7 - c) ** 2 * dx,
+)
+times = [0, 10, 20, 50, 100, 200, 500]
+result = common.solve(flow, args, save_at=times)
+
+common.picture(args, {f"t = {args.t_end:g}": c}, result)
+common.report(args, common.energy_table(result, times))
