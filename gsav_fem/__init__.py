@@ -1,6 +1,7 @@
 """Energy-stable gradient flows for DOLFINx by the G-SAV method."""
 
-from . import _requirements, models  # noqa: F401
+from . import _requirements, models, signals  # noqa: F401
+from .callbacks import SteadyState
 from .errors import AccuracyWarning, StepError
 from .flow import (
     Conserved,
@@ -13,7 +14,7 @@ from .flow import (
 from .functions import randomize, xlogx
 from .io.meshes import read_mesh
 from .io.plots import plot_energy, plot_field
-from .run import SteadyState, solve
+from .run import solve
 from .stepper import Stepper
 from .stepping.adaptive import Adaptive
 from .stepping.schemes import ClassicSAV, ExplicitSAV, ImplicitSAV, LagrangeMultiplier
@@ -48,3 +49,5 @@ __all__ = [
     "solve",
     "xlogx",
 ]
+
+signals.end_job_on_uncaught_error()

@@ -1,18 +1,22 @@
 """Numbers that tell one mesh and problem from another, on any number of ranks."""
 
 from numbers import Number
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .flow import bounding_box
 from .galerkin.problem import Problem
+from .io.checkpoint import Identity
 from .linear.interface import Solver
 from .parallel import reduce
 
 
-def identity(problem: Problem, solver: Solver) -> dict[str, dict[str, Any]]:
-    """Energies are compared by their values on a fixed wave, not by how they are written."""
+def identity(problem: Problem, solver: Solver) -> Identity:
+    """Energies are compared by their values on a fixed wave, not by how they are written.
+
+    Checkpoints hold these facts, so a change to the meaning of one needs a new name for it.
+    """
     flow, mesh = problem.flow, problem.flow.mesh
     low, high = bounding_box(mesh)
     wave, load = np.empty((2, problem.size))
@@ -37,7 +41,7 @@ def identity(problem: Problem, solver: Solver) -> dict[str, dict[str, Any]]:
     for t in (0.0, 0.37):
         problem.source(wave, t, load)
         sources.append(load @ wave)
-    shares = {
+    shares: dict[str, ArrayLike] = {
         "quadratic energy": [x @ image / 2],
         "potential": [sum(problem.evaluate(wave))],
         "mobility": mobilities,

@@ -1,9 +1,8 @@
 """One row of numbers for each step, in memory and in `history.csv`."""
 
-import csv
-import io
+import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,8 @@ SCALARS = ("t", "dt", "energy", "modified_energy", "dissipation")
 
 def distinct(names: Sequence[str]) -> list[str]:
     """The names, with repeated ones numbered: f, f becomes f_0, f_1."""
-    counts, result = Counter(names), []
+    counts = Counter(names)
+    result: list[str] = []
     for name in names:
         if counts[name] > 1 or not name:
             options = (f"{name or 'f'}_{i}" for i in range(2 * len(names)))
@@ -55,11 +55,12 @@ class HistoryFile:
     """A CSV file that holds whole rows only, even on a full disk."""
 
     def __init__(self, path: Path, columns: Sequence[str], rows: Array) -> None:
-        replace_text(path, _lines([columns, *rows.tolist()]))
+        header = ",".join(map(_quoted, columns)) + "\n"
+        replace_text(path, header + "".join(map(_line, rows)))
         self._path = path
 
     def append(self, row: Array) -> None:
-        data = _lines([row.tolist()]).encode()
+        data = _line(row).encode()
         with self._path.open("ab", buffering=0) as file:
             end = file.tell()
             try:
@@ -70,7 +71,10 @@ class HistoryFile:
                 raise
 
 
-def _lines(rows: Iterable[Sequence[object]]) -> str:
-    text = io.StringIO()
-    csv.writer(text).writerows(rows)
-    return text.getvalue()
+def _line(row: Array) -> str:
+    return ",".join(map(repr, row.tolist())) + "\n"
+
+
+def _quoted(name: str) -> str:
+    """One cell whatever the reader's separator, so no part of a name can begin a formula."""
+    return name if re.fullmatch(r"\w+", name) else '"' + name.replace('"', '""') + '"'

@@ -2,8 +2,7 @@
 
 import json
 import platform
-import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -18,8 +17,8 @@ from petsc4py import PETSc
 from ..parallel import Array, on_root
 from .checkpoint import Checkpoints
 from .fields import FieldSeries
-from .files import replace_text
-from .history import History, HistoryFile
+from .files import FolderLock, replace_text, writing
+from .history import HistoryFile
 
 OURS = ("checkpoints", "history.csv", "fields.pvd", "fields", "run.json")
 
@@ -32,46 +31,68 @@ class Output:
     """Nothing in the folder changes until `open`, so a run that is refused costs nothing."""
 
     def __init__(self, folder: Path, comm: MPI.Comm, may_replace: bool) -> None:
-        self._folder, self._comm = folder, comm
-        self.checkpoints = Checkpoints(folder / "checkpoints", comm)
+        # Ranks that were started in different folders still write to one.
+        self._folder, self._comm = comm.bcast(folder), comm
+        self.checkpoints = Checkpoints(self._folder / "checkpoints", comm)
+        self._may_replace = may_replace
         self._history: HistoryFile | None = None
-        on_root(comm, lambda: self._check(may_replace))
+        self._lock = FolderLock(self._folder)
+        on_root(comm, self._claim)
 
-    def _check(self, may_replace: bool) -> None:
-        if self._folder.exists() and not self._folder.is_dir():
-            raise ValueError(f"out must be a folder, but {self._folder} is a file.")
-        found = [name for name in OURS if (self._folder / name).exists()]
-        if found and not may_replace:
+    def _claim(self) -> None:
+        """Make sure that the folder, if it exists, is this run's to write to."""
+        folder = self._folder
+        if self._lock.held or not folder.exists():
+            return
+        if not folder.is_dir():
+            raise ValueError(f"out must be a folder, but {folder} is a file.")
+        found = [name for name in OURS if (folder / name).exists()]
+        if found and not self._may_replace:
             raise ResultsExist(
-                f"{self._folder} already holds results ({', '.join(found)}). Pass resume=True to "
+                f"{folder} already holds results ({', '.join(found)}). Pass resume=True to "
                 "continue them or overwrite=True to replace them, or choose another `out`."
             )
+        if not self._lock.acquire():
+            raise ResultsExist(
+                f"Another run is writing to {folder}. Wait for it to end, or choose another `out`."
+            )
+
+    def close(self) -> None:
+        self._lock.release()
 
     def open(
         self,
         fields: Mapping[str, dolfinx.fem.Function],
-        history: History,
-        rows: int,
+        columns: Sequence[str],
+        rows: Array,
         settings: dict[str, Any],
         resumed_at: float | None,
     ) -> None:
         """Start afresh, or drop what a killed run wrote after its last checkpoint."""
+        folder, comm = self._folder, self._comm
 
         def begin() -> None:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            if resumed_at is None and (old := self._folder / "checkpoints").exists():
-                shutil.rmtree(old)
             self._record(settings, resumed_at)
-            path = self._folder / "history.csv"
-            self._history = HistoryFile(path, history.columns, history.rows[:rows])
+            self._history = HistoryFile(folder / "history.csv", columns, rows)
 
-        on_root(self._comm, begin)
-        self.series = FieldSeries(self._folder, fields, keep_until=resumed_at)
+        with writing(folder):
+            on_root(comm, lambda: folder.mkdir(parents=True, exist_ok=True))
+        on_root(comm, self._claim)
+        with writing(folder):
+            if resumed_at is None:
+                self.checkpoints.clear()
+            self._series = FieldSeries(folder, fields, keep_until=resumed_at)
+            on_root(comm, begin)
+
+    def write_fields(self, t: float) -> None:
+        with writing(self._folder):
+            self._series.write(t)
 
     def append(self, row: Array) -> None:
         """Add a row to history.csv. Only rank 0 writes, so only it can fail."""
         if self._history:
-            self._history.append(row)
+            with writing(self._folder):
+                self._history.append(row)
 
     def _record(self, settings: dict[str, Any], resumed_at: float | None) -> None:
         """Add this run's versions and settings to run.json."""

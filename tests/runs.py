@@ -1,0 +1,81 @@
+"""A small run and readers of its output. As a program: `runs.py OUT CHECKPOINT_EVERY`."""
+
+import csv
+import sys
+from xml.etree import ElementTree
+
+from mpi4py import MPI
+
+import numpy as np
+
+from problems import box, run, spinodal
+
+DT = 0.25
+
+
+def small(comm=MPI.COMM_WORLD, cells=(12, 12), **options):
+    return spinodal(box(cells, 40, comm=comm), **options)
+
+
+def after(steps):
+    """A callback that stops the run after that many steps."""
+    return lambda stepper: stepper.stats.steps >= steps
+
+
+def table(history):
+    """A history's columns in the order of the CSV file."""
+    masses = [values for name, values in history.items() if name.startswith("mass_")]
+    names = ["t", "dt", "energy", "modified_energy", "dissipation", "xi"]
+    return np.column_stack([*(history[name] for name in names), *masses])
+
+
+def read_csv(folder):
+    with (folder / "history.csv").open(newline="", encoding="utf-8") as file:
+        header, *rows = csv.reader(file)
+    return header, np.array(rows, dtype=float)
+
+
+def frames(folder):
+    """The times in the ParaView series, whose files must all be there."""
+    entries = list(ElementTree.parse(folder / "fields.pvd").iter("DataSet"))
+    for entry in entries:
+        for piece in ElementTree.parse(folder / entry.get("file")).iter("Piece"):
+            assert (folder / "fields" / piece.get("Source")).is_file()
+    return [float(entry.get("timestep")) for entry in entries]
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def assert_same(history, expected):
+    """Row for row, to 1e-9 of each column's size."""
+    a, b = table(history), table(expected)
+    assert a.shape == b.shape
+    assert np.all(np.abs(a - b) <= 1e-9 * np.abs(b).max(axis=0)), np.abs(a - b).max(axis=0)
+
+
+def assert_resumes(folder):
+    """Whatever a run left in the folder, a hundred more steps are those of an unbroken one."""
+    saves = np.arange(0, 1000, 3 * DT)
+    resumed = run(small(), 1e9, DT, out=folder, resume=True, save_at=saves, callback=after(100))
+    t = resumed.history["t"][-1]
+    assert_same(resumed.history, run(small(), t, DT).history)
+    assert np.array_equal(read_csv(folder)[1], table(resumed.history))
+    assert frames(folder) == sorted({*saves[saves <= t], t})
+    return t - 100 * DT
+
+
+def main(out, every):
+    def announce(stepper):
+        if stepper.stats.steps == 5 and MPI.COMM_WORLD.rank == 0:
+            print("running", flush=True)
+
+    options = {"save_at": np.arange(0, 1000, 3 * DT), "checkpoint_every": float(every)}
+    result = run(small(), 1e9, DT, out=out, resume=True, callback=announce, **options)
+    if MPI.COMM_WORLD.rank == 0:
+        print(result.status, result.history["t"][-1])
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,42 @@
+"""Installations that cannot serve say what to do."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from gsav_fem._requirements import require_real
+
+from launch import ROOT
+
+
+def test_an_import_without_dolfinx_explains_both_routes(tmp_path):
+    # An interpreter that has NumPy and nothing else.
+    for package in Path(np.__file__).parent.parent.glob("numpy*"):
+        (tmp_path / package.name).symlink_to(package)
+    command = [sys.executable, "-S", "-c", "import gsav_fem"]
+    env = os.environ | {"PYTHONPATH": f"{tmp_path}:{ROOT}"}
+    error = subprocess.run(command, env=env, capture_output=True, text=True, timeout=60).stderr
+    assert "ImportError: gsav-fem needs DOLFINx" in error
+    assert 'pip install ".[dolfinx]"' in error and "your own DOLFINx" in error
+
+
+@pytest.mark.parametrize("scalar", [np.complex128, np.float32])
+def test_petsc_must_have_real_doubles(scalar):
+    with pytest.raises(ImportError, match=f"has {scalar.__name__}. Switch to a real build"):
+        require_real(scalar)
+
+
+@pytest.mark.skipif(os.uname().machine != "x86_64", reason="no prebuilt DOLFINx here")
+@pytest.mark.parametrize(
+    ("missing", "cure"), [("CC", "apt install gcc"), ("PYTHON", "pyenv install 3.12")]
+)
+def test_set_up_says_what_to_install(tmp_path, missing, cure):
+    script = shutil.copytree(ROOT / "scripts", tmp_path / "scripts") / "make-venv"
+    env = os.environ | {missing: str(tmp_path / "absent")}
+    result = subprocess.run([script], env=env, capture_output=True, text=True, timeout=60)
+    assert result.returncode == 1 and cure in result.stderr
+    assert not (tmp_path / ".venv").exists()
