@@ -34,7 +34,7 @@ class Dynamics:
         for bc in self.bcs:
             if not isinstance(bc, fem.DirichletBC):
                 raise TypeError("bcs must be a list of conditions made by fem.dirichletbc.")
-            if not space._cpp_object.contains(bc.function_space):
+            if not _same_space(space, bc.function_space):
                 raise ValueError(
                     f"A condition in bcs is on another function space than {self.field.name!r}. "
                     "Make it on field.function_space."
@@ -52,11 +52,9 @@ class Dynamics:
         """The mobility's largest value or eigenvalue. Collective; refuses a negative one."""
         if isinstance(self.mobility, Number):
             return positive("mobility", self.mobility)
-        mesh, mobility = self.field.function_space.mesh, self.mobility
-        size = mobility.ufl_shape[0] if mobility.ufl_shape else 1
-        entries = (
-            [mobility[i] for i in np.ndindex(size, size)] if mobility.ufl_shape else [mobility]
-        )
+        mesh, mobility = self.field.function_space.mesh, ufl.as_ufl(self.mobility)
+        size = max(mobility.ufl_shape, default=1)
+        entries = [mobility[index] for index in np.ndindex(mobility.ufl_shape)]
         values = sample(entries, mesh).reshape(-1, size, size)
         values = np.where(np.isfinite(values), values, -1.0)
         spectrum = np.linalg.eigvalsh(values)
@@ -232,6 +230,14 @@ def check_mobility(mobility: Expr, fields: Sequence[fem.Function]) -> None:
             "The mobility depends on a field, but the method factors one constant matrix. "
             "Use a number or an expression in position."
         )
+
+
+def _same_space(space: fem.FunctionSpace, compiled: Any) -> bool:
+    """Spaces with one mesh and one element number their nodes alike."""
+    own = space._cpp_object
+    return (
+        compiled.mesh is own.mesh and compiled.element == own.element and not compiled.component()
+    )
 
 
 def _check_expression(name: str, value: Any, shapes: list[tuple[int, ...]]) -> None:

@@ -37,7 +37,7 @@ def _mix(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
     bits = bits + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> shift)) * np.uint64(factor)
-    return bits ^ (bits >> 31)
+    return bits ^ (bits >> np.uint64(31))
 
 
 def xlogx(x: Expr, cutoff: float = 1e-4) -> Expr:

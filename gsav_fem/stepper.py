@@ -26,9 +26,10 @@ from .parallel import Array
 from .stepping.adaptive import Adaptive, AdaptiveStep
 from .stepping.fixed import FixedStep
 from .stepping.formulas import BDF1, BDF3, FORMULAS
-from .stepping.integrator import Integrator, State
+from .stepping.integrator import Integrator
 from .stepping.schemes import ImplicitSAV, Scheme
 from .stepping.stabilizers import Automatic, Given
+from .stepping.state import State
 
 
 @dataclass(frozen=True)

@@ -70,8 +70,8 @@ def test_order_in_space(shape, dim, degree, cells, options):
     errors = []
     for n in (cells, 2 * cells):
         domain = box([n] * dim, 1.0, shape)
-        flow, exact = manufactured(domain, degree, gs.Nonconserved, wave, lambda t: 1 + t, **options)
-        run(flow, 0.4, 0.02, gs.ImplicitSAV(G=gs.Exp(1e9), stabilizer=0))
+        flow, exact = manufactured(domain, degree, gs.Nonconserved, wave, exp, **options)
+        run(flow, 0.2, 0.005, gs.ImplicitSAV("bdf3", G=gs.Exp(1e9), stabilizer=0))
         errors.append(l2_error(flow.fields[0], exact))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.25)
 
@@ -81,7 +81,7 @@ def test_mobility_that_varies(kind):
     domain = box([6], 1.0)
     mobility = 1 + ufl.SpatialCoordinate(domain)[0] ** 2
     flow, exact = manufactured(domain, 6, kind, lambda x: cos(pi * x[0]), lambda t: 1 - t, mobility)
-    run(flow, 0.1, 1e-3, gs.ImplicitSAV(G=gs.Exp(1e9), stabilizer=0))
+    run(flow, 0.1, 1e-3, gs.ImplicitSAV("bdf3", G=gs.Exp(1e9), stabilizer=0))
     assert l2_error(flow.fields[0], exact) < 1e-6
 
 
@@ -104,7 +104,11 @@ def test_spherical_harmonic_decays_on_a_surface():
 @pytest.mark.ranks(1, 3)
 def test_dirichlet_conditions():
     domain = box([20, 2], 1.0)
-    for kind, solver in [(gs.Nonconserved, "direct"), (gs.Conserved, "direct"), (gs.Conserved, "krylov")]:
+    for kind, solver in [
+        (gs.Nonconserved, "direct"),
+        (gs.Conserved, "direct"),
+        (gs.Conserved, "krylov"),
+    ]:
         c = field(domain, lambda x: 2 * x[0] - 1, 3)
         V, x = c.function_space, ufl.SpatialCoordinate(domain)
         profile = field(domain, lambda x: np.tanh((x[0] - 0.5) / 0.2), 3)

@@ -45,7 +45,8 @@ def march(flow, dt, scheme, steps=6):
 
 
 def check_identity(formula, dt, phi, modified, dissipation, L, Sigma, G, surplus=None):
-    size = np.abs(modified).max() + dissipation.max()
+    # Round-off goes with the terms of Ẽ, which cancel where a plain scheme has gone astray.
+    size = np.abs(modified).max() + dissipation.max() + max(u @ L @ u for u in phi) / 2
     for n in range(1 if formula == "bdf1" else 2, len(phi)):
         d1, d2 = phi[n] - phi[n - 1], phi[n] - 2 * phi[n - 1] + phi[n - 2]
         quotient, N = {
@@ -86,9 +87,7 @@ def well(c):
 @pytest.mark.parametrize("kind", DYNAMICS)
 @pytest.mark.parametrize("formula", FORMULAS)
 @pytest.mark.parametrize("name", SCHEMES)
-@settings(
-    max_examples=10, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
-)
+@settings(max_examples=10, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 @given(
     exponent=st.floats(-6, 5),
     s1=st.sampled_from([0.0, 0.3, 2.0, 50.0]),

@@ -31,7 +31,7 @@ def holding(a: PETSc.Vec, x: Array, b: PETSc.Vec, y: Array) -> Iterator[None]:
 
 def first_index(comm: MPI.Comm, size: int) -> int:
     """Where this rank's `size` entries start in a distributed vector."""
-    return comm.exscan(size) or 0
+    return sum(comm.allgather(size)[: comm.rank])
 
 
 class Matrix:

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 from dolfinx import fem, geometry
 from dolfinx import mesh as meshes
+from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
@@ -67,7 +68,7 @@ def _match(
     return numbers, numbers[first[groups]]
 
 
-def _on_side(points: Array, shift: Array) -> Array:
+def _on_side(points: Array, shift: Array) -> NDArray[np.bool_]:
     """If the shift spans the mesh along one axis: which points are on the side that it leaves."""
     along = points @ shift / np.linalg.norm(shift)
     spans = np.count_nonzero(shift) == 1 and np.ptp(along) < np.linalg.norm(shift) + TOLERANCE

@@ -128,7 +128,7 @@ class Problem:
 
     def masses(self, x: Array) -> list[float]:
         """This rank's share of each field's integral."""
-        return [field.space.weights @ x[field.part] for field in self.fields]
+        return [float(field.space.weights @ x[field.part]) for field in self.fields]
 
     def evaluate(self, x: Array, loads: Array | None = None) -> list[float]:
         """This rank's share of each potential. The rows of `loads` get their derivatives."""

@@ -52,13 +52,9 @@ class Distributed:
         self._mat = mat = system.nest().convert("aij")
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         defaults = {"ksp_type": "preonly", "pc_type": "lu"}
-        if PETSc.Sys.hasExternalPackage("mumps") and not {
-            "pc_type",
-            "pc_factor_mat_solver_type",
-        } & {*options}:
-            defaults |= {"pc_type": "cholesky"}
-        if PETSc.Sys.hasExternalPackage("mumps"):
-            defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": "100"}
+        if PETSc.Sys.hasExternalPackage("mumps") and "pc_factor_mat_solver_type" not in options:
+            defaults |= {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+            defaults |= {"mat_mumps_icntl_14": "100"}  # room for pivoting
         if options.get("pc_type", "lu") not in ("lu", "cholesky"):
             # One application of an inexact preconditioner would be a silent wrong answer.
             defaults = {"ksp_type": "gmres", "ksp_rtol": "1e-10"}

@@ -76,13 +76,12 @@ class Modes:
         self._product = product
         self._known: dict[Bilinear, Array] = {}
         self.laplacian = self.symbol(space.stiffness, "the stiffness matrix")
-        if np.abs(
-            reduce(comm, [np.sum(self.symbol(space.mass, "the mass matrix") - 1)])
-        ) > 1e-9 * math.prod(shape):
+        excess = np.sum(self.symbol(space.mass, "the mass matrix") - 1)
+        if abs(reduce(comm, [excess])[0]) > 1e-9 * math.prod(shape):
             raise NotSeparable("the mass matrix is not that of a tensor grid")
 
     def symbol(self, form: Bilinear, name: str) -> Array:
-        """The form's eigenvalues: fitted to its assembled action on a random vector, and checked."""
+        """The form's eigenvalues, fitted to its action on a random vector and checked there."""
         if form not in self._known:
             x, y, values = np.empty(self.size), np.empty(self.size), np.empty(form.rows.size)
             x[:] = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], self.size)
@@ -92,7 +91,7 @@ class Modes:
             lumped = any(np.ptp(axis.exact_mass) > 1e-9 for axis in self._axes)
             basis = np.array([*map(self._product, self._stiffnesses + self._masses[: 1 + lumped])])
             symbol = _fit(self._comm, basis, y)
-            misfit, size = reduce(self._comm, [np.sum((y - symbol) ** 2), y @ y])
+            misfit, size = reduce(self._comm, np.square([y - symbol, y]).sum(axis=1))
             if not misfit <= 1e-20 * size:
                 raise NotSeparable(f"{name} varies with position, or mixes the axes")
             self._known[form] = symbol

@@ -111,14 +111,8 @@ class Triangular(Preconditioner):
         x, y = np.moveaxis(np.array(pairs), 2, 0)
         if np.linalg.cond(y) > 1e12:
             # A little diffusion in every equation, too weak to show at the mesh's scale.
-            y = (
-                y
-                + 1e-3
-                * np.diag(np.sign(np.diag(x + y)))
-                * self._mass.trace
-                / stiffness.trace
-                * np.abs(x).max()
-            )
+            little = 1e-3 * np.abs(x).max() * self._mass.trace / stiffness.trace
+            y = y + little * np.diag(np.sign(np.diag(x + y)))
         balanced, scaling = matrix_balance(np.linalg.solve(y, x), permute=False)
         self._t, vectors = schur(balanced)
         self._right = scaling @ vectors

@@ -14,7 +14,7 @@ from ..galerkin.algebra import Matrix
 from ..galerkin.operators import Field
 from ..galerkin.problem import Problem
 from ..galerkin.space import Space
-from ..parallel import Array
+from ..parallel import Array, anywhere
 from .interface import Operator
 
 type Terms = list[tuple[float, Matrix]]
@@ -77,10 +77,26 @@ class System:
 
     @cached_property
     def free(self) -> list[Array]:
-        return [np.ones(u.space.size) if u.fixed is None else 1.0 - u.fixed for u in self.unknowns]
+        return [np.ones(u.space.size) - (0 if u.fixed is None else u.fixed) for u in self.unknowns]
 
     def index(self, kind: str, field: int) -> int:
         return next(a for a, u in enumerate(self.unknowns) if (u.kind, u.field) == (kind, field))
+
+    def equals(self, other: "System") -> bool:
+        def outline(system: System) -> object:
+            factors = {pair: [w for w, _ in terms] for pair, terms in system.terms.items()}
+            return [(*unknown[:3], unknown.fixed is None) for unknown in system.unknowns], factors
+
+        if outline(self) != outline(other):
+            return False
+        comm = self.unknowns[0].space.comm
+        if anywhere(comm, not all(map(np.array_equal, self.free, other.free))):
+            return False
+        return all(
+            a is b or a.close_to(b)
+            for pair in self.terms
+            for (_, a), (_, b) in zip(self.terms[pair], other.terms[pair], strict=True)
+        )
 
     def scaled(self, a: int, b: int) -> Terms:
         factor = self.scales[a] * self.scales[b]

@@ -103,7 +103,7 @@ class Tensor(Solver):
                 out[part] += np.multiply(work, stiffness, out=work)
 
     def squares(self, x: Array) -> list[float]:
-        return [x[part] @ x[part] for part in self._parts]
+        return [float(x[part] @ x[part]) for part in self._parts]
 
     def rate(self, load: Array, out: Array) -> None:
         self.encode_load(load, out)

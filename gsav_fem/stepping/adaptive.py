@@ -9,8 +9,9 @@ from ..arguments import positive
 from ..errors import StepError
 from .defect import Estimator
 from .formulas import BDF1, BDF2, BDF3, Formula
-from .integrator import Integrator, Trial
+from .integrator import Integrator
 from .stabilizers import Stabilizer
+from .state import Trial
 
 MOST_SHARE = 0.75  # of the stabiliser for an endless step, up to which bdf3 is used
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..parallel import Array, reduce
-from .integrator import Integrator, State, Trial
+from .integrator import Integrator
+from .state import State, Trial
 
 
 class Estimate(NamedTuple):
@@ -82,9 +83,7 @@ class Estimator:
         self.seen = np.maximum.reduce([self.seen, spread, state.dt * push])
         units = np.maximum(self.seen, 1e-3 * self.seen.max()) if self.seen.any() else 1.0
         floor = 1e-6 * self.seen + 1e3 * solver.precision * np.sqrt(it.state.squares)
-        norms = [float(np.linalg.norm(v / units)) for v in (error, change, spread, self.seen, floor)]
+        norms = np.linalg.norm(np.array([error, change, spread, self.seen, floor]) / units, axis=1)
         excess = trial.formula.a * abs(totals[0]) - it.noise(state)
-        lag = (
-            excess / state.dissipation if excess > 0 < state.dissipation and it.rate is None else 0
-        )
-        return Estimate(*norms, lag)  # type: ignore[call-arg]
+        lags = excess > 0 and state.dissipation > 0 and it.rate is None
+        return Estimate._make([*norms.tolist(), excess / state.dissipation if lags else 0.0])

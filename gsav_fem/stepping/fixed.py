@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..errors import StepError
-from .defect import Estimator
+from .defect import Estimate, Estimator
 from .formulas import BDF1, BDF2, BDF3, CN, Formula
-from .integrator import Integrator, State, Trial
+from .integrator import Integrator
 from .stabilizers import MARGIN, Automatic, Stabilizer
+from .state import State, Trial
 
 
 class FixedStep:
@@ -17,12 +18,8 @@ class FixedStep:
     def __init__(
         self, integrator: Integrator, stabilizer: Stabilizer, formula: Formula, dt: float
     ) -> None:
-        self._integrator, self.stabilizer, self._formula, self.dt = (
-            integrator,
-            stabilizer,
-            formula,
-            dt,
-        )
+        self._integrator, self.stabilizer = integrator, stabilizer
+        self._formula, self.dt = formula, dt
         self.estimator = Estimator(integrator)
         self.rejected = 0
         self.warned = False
@@ -48,19 +45,23 @@ class FixedStep:
         else:
             trial = self._attempt(t, sampled)
         if sampled:
-            estimate = self.estimator.estimate(trial)
-            size = stride / max(estimate.peak, estimate.change, estimate.floor, 1e-300)
-            # While a rough start dies away, the lag speaks of waves that are already gone.
-            lag = estimate.lag * estimate.change if self.count >= 8 else 0
-            self.error += size * max(estimate.error - estimate.floor, lag)
-            self.path += size * estimate.change
+            self._tally(self.estimator.estimate(trial), stride)
         self._integrator.accept(trial)
         self.count += 1
         fault = None if self.warned else self._fault(trial.state)
         if fault is None:
             return None
         self.warned = True
-        return f"dt = {self.dt:g} is too long for an accurate answer: at t = {trial.state.t:g}, {fault}"
+        return f"dt = {self.dt:g} is too long for an accurate answer: at t = {t:g}, {fault}"
+
+    def _tally(self, estimate: Estimate, steps: int) -> None:
+        """Add up the errors and the changes, in units of the fields' amplitude."""
+        size = steps / max(estimate.peak, estimate.change, estimate.floor, 1e-300)
+        error = max(estimate.error - estimate.floor, 0)
+        # While a rough start dies away, most of the error is in waves that will soon be gone.
+        fading = self.count < 8 and estimate.amplitude < estimate.peak
+        self.error += size * (error / 5 if fading else max(error, estimate.lag * estimate.change))
+        self.path += size * estimate.change
 
     def _attempt(self, t: float, sampled: bool) -> Trial:
         it, dt = self._integrator, self.dt
@@ -122,7 +123,7 @@ class FixedStep:
             return (
                 f'the true energy has risen by {rise:.3g}. {shorter} stabilizer="auto" helps too.'
             )
-        if self.error > 0.02 * self.path + 0.1:
+        if self.error > 0.02 * self.path + 0.07:
             return (
                 f"the steps' defects add up to {self.error:.2g} times the fields' amplitude, so "
                 f"the solution lags. {shorter} A stabiliser adds to the lag."

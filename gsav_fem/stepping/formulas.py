@@ -17,7 +17,7 @@ class Formula(NamedTuple):
     a: float
     theta: float
     history: tuple[float, ...]  # h, on φⁿ, φⁿ⁻¹, … at a constant step
-    # The modified energy is ½Σ|row·(φⁿ, φⁿ⁻¹)|²_L + `carried`·(eⁿ, eⁿ⁻¹) + ½ inertia |φⁿ − φⁿ⁻¹|²_Σ.
+    # Ẽ = ½Σ|row·(φⁿ, φⁿ⁻¹)|²_L + `carried`·(eⁿ, eⁿ⁻¹) + ½ inertia |φⁿ − φⁿ⁻¹|²_Σ
     squares: tuple[tuple[float, float], ...] = ((1, 0),)
     carried: tuple[float, float] = (1, 0)
     inertia: float = 0

@@ -1,6 +1,6 @@
 """One G-SAV step, for every scheme, formula and problem."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,39 +12,10 @@ from ..parallel import Array, on_root, reduce
 from .formulas import BDF1, Formula, Weights, lagrange, padded, weights
 from .levels import Levels
 from .schemes import Balance, Scheme
+from .state import State, Trial
 
 KAPPA = 0.99  # the share of the dissipation that relaxation may spend
 NO_SCALE = 1e-100  # the energy scale of a problem that has shown none yet
-
-
-@dataclass
-class State:
-    """The numbers of one time level."""
-
-    t: float
-    dt: float
-    xi: Array
-    dissipation: float
-    quadratic: float  # ½|φ|²_L
-    potential: Array  # F(φ)
-    masses: Array
-    squares: Array  # |φ|²_M of each field
-    carried: float = 0.0  # Σe, which stands for the potentials
-    modified_energy: float = 0.0
-
-    @property
-    def energy(self) -> float:
-        return self.quadratic + float(self.potential.sum())
-
-
-@dataclass
-class Trial:
-    """A step that has been computed and not yet accepted."""
-
-    state: State
-    formula: Formula
-    sigma: Sigma
-    weights: Weights
 
 
 class Integrator:
@@ -328,7 +299,7 @@ class Integrator:
     def look_back(self, t: float) -> tuple[Array, State]:
         """The nodal values and the numbers at a time within the last step, which stays as it is."""
         levels, state = self.levels, self.state
-        times = -np.cumsum([0, *levels.steps[:-1]])
+        times = (-np.cumsum([0, *levels.steps[:-1]])).tolist()
         weights = np.roll(padded(lagrange(times, t - state.t), levels.size), 1)
         row = levels.rows[0]
         tables = (levels.x, levels.Lx, levels.nodal, levels.aux)

@@ -1,6 +1,7 @@
 """The safeguarded Newton iteration for ξ."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -19,11 +20,16 @@ def find_root(residual: Residual, size: int) -> Array | None:
         if (root := newton(residual, xi)) is not None:
             return root
         for i in range(size):
-            value = bracket(lambda x, i=i: residual(np.where(np.arange(size) == i, x, xi))[i])  # type: ignore[misc]
+            value = bracket(partial(_component, residual, xi, i))
             if value is None:
                 return None
             xi[i] = value
     return xi if size == 1 else None
+
+
+def _component(residual: Residual, xi: Array, i: int, x: float) -> float:
+    """Equation i as a function of ξᵢ alone."""
+    return float(residual(np.where(np.arange(len(xi)) == i, x, xi))[i])
 
 
 def newton(residual: Residual, xi: Array, tolerance: float = 1e-14) -> Array | None:
@@ -63,7 +69,6 @@ def bracket(residual: Callable[[float], float]) -> float | None:
                 except (ValueError, RuntimeError):
                     return None
                 # A pole changes sign too.
-                return (
-                    root if abs(residual(root)) <= 1e-6 * max(abs(r), abs(ends[side][1])) else None
-                )
+                pole = not abs(residual(root)) <= 1e-6 * max(abs(r), abs(ends[side][1]))
+                return None if pole else root
     return None

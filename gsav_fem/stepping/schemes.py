@@ -86,7 +86,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def _find(self, balance: Balance, potential: Callable[[Array], float]) -> Array:
-        """ξ. Only an exact scheme may call `potential`, F at the solution for ξ: it is collective."""
+        """ξ. `potential` gives F at the solution for a ξ; only an exact scheme may call it."""
 
 
 class _Transformed(Scheme):

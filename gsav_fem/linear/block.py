@@ -1,0 +1,65 @@
+"""One prepared matrix, whichever method inverts it."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from ..parallel import Array, reduce
+from .system import System
+
+
+class Method(Protocol):
+    """Inverts one scaled `System` at a time."""
+
+    bytes: float  # of memory on the busiest rank
+    iterations: int
+
+    def setup(self, system: System) -> None:
+        """Factor or precondition. A later system has the same unknowns."""
+
+    def solve(self, rhs: Array, out: Array) -> None:
+        """Solve for each row."""
+
+
+type MethodFactory = Callable[[bool], Method]  # told whether it serves A itself or a side problem
+
+
+class Block:
+    """A prepared matrix, and the groups of fields that share it.
+
+    Dense terms of low rank border it:  A u + Uλ = r,  Uᵀu − Cλ = q.
+    """
+
+    def __init__(self, method: Method) -> None:
+        self.method = method
+        self._buffers: dict[int, Array] = {}
+
+    def setup(self, system: System, bordering: tuple[Array, Array] | None = None) -> None:
+        """`bordering` is Uᵀ and C."""
+        border, corner = bordering or (None, 0.0)
+        self.system, self._border = system, border
+        self.method.setup(system)
+        self._comm = system.unknowns[0].space.comm
+        if border is not None:
+            self._response = np.empty_like(border)
+            self._solve(border.copy(), self._response)
+            self._schur = reduce(self._comm, border @ self._response.T) + corner
+
+    def buffers(self, count: int) -> Array:
+        """Right-hand sides and solutions, `count` of each."""
+        if count not in self._buffers:
+            self._buffers[count] = np.zeros((2, count, self.system.parts[-1].stop))
+        return self._buffers[count]
+
+    def solve(self, rhs: Array, out: Array, constraints: Array | float = 0.0) -> None:
+        """`constraints` is this rank's share of q. The right-hand sides are overwritten."""
+        self._solve(rhs, out)
+        if self._border is not None:
+            gaps = reduce(self._comm, out @ self._border.T - constraints)
+            out -= np.matmul(np.linalg.solve(self._schur, gaps.T).T, self._response, out=rhs)
+
+    def _solve(self, rhs: Array, out: Array) -> None:
+        rhs *= self.system.scaling
+        self.method.solve(rhs, out)
+        out *= self.system.scaling
