@@ -18,7 +18,8 @@ class Progress:
         self._start, self._span, self._shown = t_start, t_end - t_start, shown
         self._width = _terminal_width() if shown else 0
         self._due, self._tenths, self._open = -math.inf, -1, False
-        self._mark = (time.monotonic(), t)  # where the present estimate of speed began
+        self._began = time.monotonic()
+        self._mark = (self._began, t)  # where the present estimate of speed began
         self._speed = 0.0
 
     def update(self, history: Array, last: bool = False) -> None:
@@ -27,8 +28,9 @@ class Progress:
             return
         now, (t, dt, energy) = time.monotonic(), history[-1, :3].tolist()
         done = min(1.0, (t - self._start) / self._span) if self._span else 1.0
-        if t > self._mark[1] and (now > self._mark[0] + 2 or not self._speed):
-            self._speed = (t - self._mark[1]) / max(now - self._mark[0], 1e-9)
+        # Adaptive steps start tiny and keep changing, so only the recent pace foretells anything.
+        if now > self._mark[0] + max(2, (now - self._began) / 10):
+            self._speed = (t - self._mark[1]) / (now - self._mark[0])
             self._mark = (now, t)
         due = now > self._due or (not self._width and int(10 * done) > self._tenths)
         if not last and (not due or done == 1):
