@@ -1,6 +1,7 @@
 """The stepper: a flow, a scheme and a solver, joined."""
 
 import math
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -30,6 +31,8 @@ from .stepping.integrator import Integrator
 from .stepping.schemes import ImplicitSAV, Scheme
 from .stepping.stabilizers import Automatic, Given
 from .stepping.state import State
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 @dataclass(frozen=True)
@@ -120,8 +123,7 @@ class Stepper:
         problem, it = self._problem, self._integrator
         values = problem.read()
         problem.set_time(t)
-        curvature = np.maximum(*problem.curvature(values))[:, 0]
-        it.start(values, t, np.where(np.isfinite(curvature), curvature, 0))
+        it.start(values, t)
         if it.state.quadratic < -1e3 * it.noise(it.state):
             raise indefinite("quadratic")
         self._control.stabilizer.follow(values)
@@ -150,7 +152,7 @@ class Stepper:
         self._steps += 1
         self._reductions += parallel.reductions - before
         if warning:
-            warnings.warn(warning, AccuracyWarning, stacklevel=2)
+            warnings.warn(warning, AccuracyWarning, skip_file_prefixes=(_PACKAGE,))
 
     @property
     def t(self) -> float:

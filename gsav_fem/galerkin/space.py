@@ -48,8 +48,10 @@ class Space:
         self.mass = Bilinear(u * v * self.dx, self, self)
         stiffness = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(metadata=self.stiffness_rule)
         self.stiffness = Bilinear(stiffness, self, self)
-        self._node_weights = fem.assemble_vector(fem.form(v * self.dx)).array
-        self.weights = self.contract(self._node_weights, np.empty(self.size))  # ∫ of each basis
+        integrals = fem.assemble_vector(fem.form(v * self.dx))
+        self.weights = self.contract(integrals.array, np.empty(self.size))  # ∫ of each basis
+        integrals.scatter_reverse(la.InsertMode.add)
+        self._node_weights = integrals.array
         self.volume = float(reduce(self.comm, [self.weights.sum()])[0])
 
     def same_as(self, V: fem.FunctionSpace) -> bool:
@@ -77,13 +79,11 @@ class Space:
         """The unknowns of a Function's values. Copies across a seam are averaged, keeping mass."""
         x = values[self.nodes]
         if len(self.translations):
-            owned = la.vector(self.V.dofmap.index_map)
-            owned.array[:] = values
-            owned.scatter_forward()
-            jump = owned.array - self.expand(x, np.empty_like(values))
-            # The vertices of quadratic triangles have no weight of their own.
-            floor = 1e-14 * self.volume / self.global_size
-            x += self.average(jump, np.abs(self._node_weights) + floor)
+            # The vertices of quadratic triangles have no weight but round-off.
+            weights = np.maximum(np.abs(self._node_weights), 1e-10 * self.volume / self.global_size)
+            jump = values - self.expand(x, np.empty_like(values))
+            weights[self.owned :] = jump[self.owned :] = 0
+            x += self.average(jump, weights)
         return x
 
     def assemble(self, form: fem.Form) -> Array:

@@ -37,11 +37,11 @@ class Block:
 
     def setup(self, system: System, bordering: tuple[Array, Array] | None = None) -> None:
         """`bordering` is Uᵀ and C."""
-        border, corner = bordering or (None, 0.0)
-        self.system, self._border = system, border
+        self.system, self._bordering = system, bordering
         self.method.setup(system)
         self._comm = system.unknowns[0].space.comm
-        if border is not None:
+        if bordering:
+            border, corner = bordering
             self._response = np.empty_like(border)
             self._solve(border.copy(), self._response)
             self._schur = reduce(self._comm, border @ self._response.T) + corner
@@ -54,10 +54,18 @@ class Block:
 
     def solve(self, rhs: Array, out: Array, constraints: Array | float = 0.0) -> None:
         """`constraints` is this rank's share of q. The right-hand sides are overwritten."""
+        if not self._bordering:
+            return self._solve(rhs, out)
+        border, corner = self._bordering
+        # A alone is nearly singular at a huge step, so λ is found first and only corrected after.
+        first = self._multipliers(rhs @ self._response.T - constraints)
+        rhs -= np.matmul(first, border, out=out)
         self._solve(rhs, out)
-        if self._border is not None:
-            gaps = reduce(self._comm, out @ self._border.T - constraints)
-            out -= np.matmul(np.linalg.solve(self._schur, gaps.T).T, self._response, out=rhs)
+        rest = self._multipliers(out @ border.T - constraints, first @ corner)
+        out -= np.matmul(rest, self._response, out=rhs)
+
+    def _multipliers(self, shares: Array, known: Array | float = 0.0) -> Array:
+        return np.linalg.solve(self._schur, (reduce(self._comm, shares) - known).T).T
 
     def _solve(self, rhs: Array, out: Array) -> None:
         rhs *= self.system.scaling

@@ -130,6 +130,8 @@ class AdaptiveStep:
         self.count += 1
         if self.count < 10 or self.count % 5 == 0:
             self.stabilizer.follow(it.newest)
+        if self.count % 50 == 0:
+            it.gauge(it.newest)
         self.calm, self.worst = self.calm + 1, max(ratio, 0.7 * self.worst)
         if cut and self.cut and trial.state.dt < dt / 2 and self.tau / 2 >= self._smallest():
             self.tau /= 2  # outputs come more often than steps

@@ -37,8 +37,10 @@ class Estimator:
         self._error = np.zeros((1, solver.width))
 
     def spread(self, state: State) -> Array:
-        """The norm of each field's departure from its mean."""
-        return np.sqrt(np.maximum(state.squares - state.masses**2 / self._volumes, 0))
+        """The norm of each field's departure from the mean that it started with."""
+        first = self._integrator.first_masses
+        squares = state.squares - (2 * state.masses - first) * first / self._volumes
+        return np.sqrt(np.maximum(squares, 0))
 
     def estimate(self, trial: Trial) -> Estimate:
         """The trial must have been made with `loads=True`."""
@@ -82,7 +84,9 @@ class Estimator:
         spread = self.spread(it.state)
         self.seen = np.maximum.reduce([self.seen, spread, state.dt * push])
         units = np.maximum(self.seen, 1e-3 * self.seen.max()) if self.seen.any() else 1.0
-        floor = 1e-6 * self.seen + 1e3 * solver.precision * np.sqrt(it.state.squares)
+        # A field at zero still has a size that sets its round-off: that which the energy gives it.
+        natural = np.nan_to_num(np.abs(it.state.potential).sum() / it.roughness, posinf=0)
+        floor = 1e-6 * self.seen + 1e3 * solver.precision * np.sqrt(it.state.squares + natural)
         norms = np.linalg.norm(np.array([error, change, spread, self.seen, floor]) / units, axis=1)
         excess = trial.formula.a * abs(totals[0]) - it.noise(state)
         lags = excess > 0 and state.dissipation > 0 and it.rate is None

@@ -27,6 +27,7 @@ class FixedStep:
     def restart(self) -> None:
         state = self._integrator.state
         self.origin, self.count = state.t, 0
+        self.estimator.seen = self.estimator.spread(state)
         self.dissipated, self.lowest, self.error, self.path = 0.0, state.energy, 0.0, 0.0
 
     def follow_potentials(self) -> None:
@@ -113,7 +114,8 @@ class FixedStep:
             worst = state.xi[np.abs(state.xi - 1).argmax()]
             return f"ξ = {worst:.3g} has strayed from 1. {shorter} G=Exp() keeps ξ nearest to 1."
         drift = abs(state.carried - state.potential.sum())
-        if drift > 0.1 * self.dissipated + 1e-3 * it.scale:
+        # The first steps from a rough start shed energy that D does not count.
+        if drift > 0.1 * self.dissipated + (1e-3 if self.count > 8 else 0.5) * it.scale:
             return (
                 f"the modified energy has drifted {drift:.3g} from the true one. {shorter} "
                 'relax=True and stabilizer="auto" help too.'
@@ -123,7 +125,7 @@ class FixedStep:
             return (
                 f'the true energy has risen by {rise:.3g}. {shorter} stabilizer="auto" helps too.'
             )
-        if self.error > 0.02 * self.path + 0.07:
+        if self.error > 0.02 * self.path + 0.05:
             return (
                 f"the steps' defects add up to {self.error:.2g} times the fields' amplitude, so "
                 f"the solution lags. {shorter} A stabiliser adds to the lag."

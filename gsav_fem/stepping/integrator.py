@@ -24,7 +24,7 @@ class Integrator:
     `law` is the formula whose modified energy is reported.
     """
 
-    saved = ("scale", "first_energy", "roughness")  # in checkpoints, beside the levels
+    saved = ("scale", "first_energy", "first_masses", "roughness")  # in checkpoints
 
     def __init__(
         self, problem: Problem, solver: Solver, scheme: Scheme, law: Formula, depth: int
@@ -42,8 +42,8 @@ class Integrator:
         self.work, self.more = np.zeros((2, solver.size))
         self.values, self._source = np.zeros((2, problem.size))
 
-    def start(self, values: Array, t: float, curvature: Array) -> None:
-        """Begin from nodal values, with no past. `curvature` bounds |F″| for each field."""
+    def start(self, values: Array, t: float) -> None:
+        """Begin from nodal values, with no past."""
         levels = self.levels
         levels.steps.clear()
         self._set_level(levels.open_trial(), values)
@@ -54,12 +54,9 @@ class Integrator:
                 "The energy of the start is NaN or infinite: the fields are outside the "
                 "potential's domain. Change the start, or write x ln x as gsav_fem.xlogx(x)."
             )
-        # Round-off in φᵀLφ grows with L's largest eigenvalue, but averages out over the nodes.
-        self.roughness = curvature + [
-            symbol.at_mesh_scale() / np.sqrt(field.space.global_size)
-            for symbol, field in zip(self.problem.symbols, self.problem.fields, strict=True)
-        ]
+        self.gauge(values)
         self.scale, self.first_energy = self._size(state), state.energy
+        self.first_masses = state.masses
         if fault := self.scheme._fault(state.potential, self.scale):
             raise ValueError(fault)
         levels.aux[levels.rows[0]] = self.scheme._variable(state.potential, self.scale)
@@ -97,6 +94,15 @@ class Integrator:
         self.first_energy += float(change.sum())
         self.scale = max(self.scale, self._size(self.state) / 4)
         levels.aux[rows] = scheme._variable(energies, self.scale)
+
+    def gauge(self, values: Array) -> None:
+        """Find how strongly the energy magnifies each field's round-off, near these values."""
+        curvature = np.maximum(*self.problem.curvature(values))[:, 0]
+        # Round-off in φᵀLφ grows with L's largest eigenvalue, but averages out over the nodes.
+        self.roughness = np.where(np.isfinite(curvature), curvature, 0) + [
+            symbol.at_mesh_scale() / np.sqrt(field.space.global_size)
+            for symbol, field in zip(self.problem.symbols, self.problem.fields, strict=True)
+        ]
 
     def noise(self, state: State) -> float:
         """The round-off in an energy."""
