@@ -2,10 +2,8 @@
 
 import os
 
-# Test processes share the cores, so threads would only fight, and a waiting rank should sleep.
+# Test processes share the cores, so threads would only fight.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
-os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "100")
 # Workers share the cache of compiled forms, and may have to wait longer than DOLFINx's default.
 os.environ.setdefault("XDG_CONFIG_HOME", os.path.join(os.path.dirname(__file__), "config"))
 

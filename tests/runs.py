@@ -11,6 +11,7 @@ import numpy as np
 from problems import box, run, spinodal
 
 DT = 0.25
+SAVES = [*np.arange(0, 6, 3 * DT), *range(10, 1000, 10)]
 
 
 def small(comm=MPI.COMM_WORLD, cells=(12, 12), **options):
@@ -57,7 +58,7 @@ def assert_same(history, expected):
 
 def assert_resumes(folder):
     """Whatever a run left in the folder, a hundred more steps are those of an unbroken one."""
-    saves = np.arange(0, 1000, 3 * DT)
+    saves = np.array(SAVES)
     resumed = run(small(), 1e9, DT, out=folder, resume=True, save_at=saves, callback=after(100))
     t = resumed.history["t"][-1]
     assert_same(resumed.history, run(small(), t, DT).history)
@@ -71,7 +72,7 @@ def main(out, every):
         if stepper.stats.steps == 5 and MPI.COMM_WORLD.rank == 0:
             print("running", flush=True)
 
-    options = {"save_at": np.arange(0, 1000, 3 * DT), "checkpoint_every": float(every)}
+    options = {"save_at": SAVES, "checkpoint_every": float(every)}
     result = run(small(), 1e9, DT, out=out, resume=True, callback=announce, **options)
     if MPI.COMM_WORLD.rank == 0:
         print(result.status, result.history["t"][-1])

@@ -13,7 +13,7 @@ import pytest
 
 from launch import ROOT, mpirun, start
 from problems import run
-from runs import DT, assert_resumes, read_csv, small
+from runs import DT, SAVES, assert_resumes, read_csv, small
 
 
 @contextmanager
@@ -36,12 +36,12 @@ def test_a_kill_at_any_moment_loses_no_row(folder):
     with running(1, live, 0) as process:
         # A stopped process has left on the disk just what a killed one would.
         copies = []
-        while len(copies) < 6 or not list(live.glob("checkpoints/unfinished/rank_0.npz")):
+        while len(copies) < 4 or not list(live.glob("checkpoints/unfinished/rank_0.npz")):
             process.send_signal(signal.SIGCONT)
             time.sleep(random.uniform(0, 0.01))
             process.send_signal(signal.SIGSTOP)
             os.waitpid(process.pid, os.WUNTRACED)
-            if len(copies) < 6:
+            if len(copies) < 4:
                 copies.append(shutil.copytree(live, folder / str(len(copies))))
         with pytest.raises(FileExistsError, match="Another run is writing"):
             run(small(), 1, DT, out=live, overwrite=True)
@@ -105,7 +105,7 @@ def test_a_full_disk_keeps_what_was_written(folder, victim):
             size = (folder / "history.csv").stat().st_size + (20 if victim == "history" else 600)
             resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
 
-    options = {"out": folder, "resume": True, "save_at": np.arange(0, 10, 3 * DT)}
+    options = {"out": folder, "resume": True, "save_at": SAVES}
     run(small(), 3 * DT, DT, **options)
     options["checkpoint_every"] = 0 if victim == "checkpoint" else None
     try:

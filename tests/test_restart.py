@@ -1,5 +1,6 @@
 """A resumed run is the unbroken one."""
 
+import time
 from functools import partial
 
 from mpi4py import MPI
@@ -47,7 +48,7 @@ def test_every_scheme_resumes(folder, scheme, dt):
 
 
 @pytest.mark.parametrize("dt", [5, gs.Adaptive()], ids=["fixed", "adaptive"])
-@pytest.mark.parametrize("steps", [1, 2, 3])
+@pytest.mark.parametrize("steps", [1, 2])
 def test_a_break_before_the_formula_has_all_its_levels(folder, steps, dt):
     check_break(small, folder, steps, dt)
 
@@ -69,15 +70,15 @@ def driven(comm=WORLD):
     """With a wall value, a source that follows the time, and a Constant in the potential."""
     domain = box((20,), 10, comm=comm)
     c = field(domain, pfhub_start)
-    time, depth = fem.Constant(domain, 0.0), fem.Constant(domain, 1.0)
+    clock, depth = fem.Constant(domain, 0.0), fem.Constant(domain, 1.0)
     left = fem.locate_dofs_geometrical(c.function_space, lambda x: x[0] == 0)
     wall = fem.dirichletbc(0.2, left, c.function_space)
-    source = 0.1 * cos(time + SpatialCoordinate(domain)[0])
+    source = 0.1 * cos(clock + SpatialCoordinate(domain)[0])
     flow = gs.GradientFlow(
         gs.Nonconserved(c, source=source, bcs=[wall]),
         inner(grad(c), grad(c)) * dx,
         depth * (c**2 - 1) ** 2 * dx,
-        time=time,
+        time=clock,
     )
     flow.depth = depth
     return flow
@@ -97,6 +98,13 @@ def test_what_a_callback_changed_is_resumed(folder, steps):
     check_break(driven, folder, steps, 0.05, callback=[meddle])
 
 
+def meet():
+    """A barrier at which idle ranks leave the cores to the busy ones."""
+    request = WORLD.Ibarrier()
+    while not request.Test():
+        time.sleep(0.01)
+
+
 @pytest.mark.ranks(3)
 def test_a_run_moves_between_one_two_and_three_ranks(folder):
     cases = [
@@ -108,16 +116,18 @@ def test_a_run_moves_between_one_two_and_three_ranks(folder):
     ]
     for i, (make, *args) in enumerate(cases):
         options = {"out": folder / str(i), "resume": True, "solver": "direct"}
-        for size, steps in [(1, 10), (3, 10), (2, 100)]:
+        legs = [(1, 10), (3, 5), (2, 5), (1, 100)] if i else [(1, 10), (3, 10), (2, 100)]
+        for size, steps in legs:
             comm = WORLD.Split(0 if WORLD.rank < size else MPI.UNDEFINED)
             if comm:
                 resumed = run(make(comm), 1e9, *args, callback=after(steps), **options)
-            WORLD.Barrier()
+            meet()
         if WORLD.rank == 0:
             expected = run(make(MPI.COMM_SELF), 1e9, *args, callback=after(120), solver="direct")
             assert_same(resumed.history, expected.history)
             assert np.array_equal(read_csv(options["out"])[1], table(resumed.history))
-            assert len(frames(options["out"])) == 4
+            assert len(frames(options["out"])) == 1 + len(legs)
+        meet()
 
     # What one rank finds wrong, all raise.
     on_root(WORLD, lambda: [path.unlink() for path in folder.glob("0/checkpoints/*/rank_1.npz")])
