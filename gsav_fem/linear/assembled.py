@@ -66,7 +66,7 @@ class Assembled(Products):
                 spare = self._cache.pop(old)
         return spare
 
-    def solve(self, g: Array, s: Array | None, out: Array) -> None:
+    def solve(self, g: Array, s: Array | None, out: Array, rough: bool = False) -> None:
         count = len(g)
         gains = [
             0.0 if s is None else self._tau * float(f.space.weights @ s[f.part])
@@ -80,7 +80,7 @@ class Assembled(Products):
                 self._fill(rhs[part], block.system, group, g, s)
                 first = [q for i in group for q in self._border_values(i, gains[i])]
                 constraints += [first] + [[0.0] * len(first)] * (count - 1)
-            block.solve(rhs, solution, np.array(constraints))
+            block.solve(rhs, solution, np.array(constraints), rough)
             self.iterations = max(self.iterations, block.method.iterations)
             for group, part in zip(groups, rows, strict=True):
                 self._extract(solution[part], block.system, group, out)

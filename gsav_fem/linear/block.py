@@ -18,8 +18,8 @@ class Method(Protocol):
     def setup(self, system: System) -> None:
         """Factor or precondition. A later system has the same unknowns."""
 
-    def solve(self, rhs: Array, out: Array) -> None:
-        """Solve for each row."""
+    def solve(self, rhs: Array, out: Array, rough: bool) -> None:
+        """Solve for each row; if `rough`, to a few digits only."""
 
 
 type MethodFactory = Callable[[bool], Method]  # told whether it serves A itself or a side problem
@@ -52,22 +52,24 @@ class Block:
             self._buffers[count] = np.zeros((2, count, self.system.parts[-1].stop))
         return self._buffers[count]
 
-    def solve(self, rhs: Array, out: Array, constraints: Array | float = 0.0) -> None:
+    def solve(
+        self, rhs: Array, out: Array, constraints: Array | float = 0.0, rough: bool = False
+    ) -> None:
         """`constraints` is this rank's share of q. The right-hand sides are overwritten."""
         if not self._bordering:
-            return self._solve(rhs, out)
+            return self._solve(rhs, out, rough)
         border, corner = self._bordering
         # A alone is nearly singular at a huge step, so λ is found first and only corrected after.
         first = self._multipliers(rhs @ self._response.T - constraints)
         rhs -= np.matmul(first, border, out=out)
-        self._solve(rhs, out)
+        self._solve(rhs, out, rough)
         rest = self._multipliers(out @ border.T - constraints, first @ corner)
         out -= np.matmul(rest, self._response, out=rhs)
 
     def _multipliers(self, shares: Array, known: Array | float = 0.0) -> Array:
         return np.linalg.solve(self._schur, (reduce(self._comm, shares) - known).T).T
 
-    def _solve(self, rhs: Array, out: Array) -> None:
+    def _solve(self, rhs: Array, out: Array, rough: bool = False) -> None:
         rhs *= self.system.scaling
-        self.method.solve(rhs, out)
+        self.method.solve(rhs, out, rough)
         out *= self.system.scaling

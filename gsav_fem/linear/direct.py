@@ -40,7 +40,7 @@ class Direct:
         self._factor = Distributed(system, self._options)
         self.bytes = self._factor.bytes
 
-    def solve(self, rhs: Array, out: Array) -> None:
+    def solve(self, rhs: Array, out: Array, rough: bool) -> None:
         assert self._factor is not None
         self._factor.solve(rhs, out)
 

@@ -70,8 +70,11 @@ class Solver(ABC):
         """Make A ready for the solves that follow."""
 
     @abstractmethod
-    def solve(self, g: Array, s: Array | None, out: Array) -> None:
-        """Solve for each row of g, into the rows of `out`. The rate s goes with the first row."""
+    def solve(self, g: Array, s: Array | None, out: Array, rough: bool = False) -> None:
+        """Solve for each row of g, into the rows of `out`. The rate s goes with the first row.
+
+        A `rough` answer need only have a few digits.
+        """
 
     @abstractmethod
     def dissipation(self, u: Array, s: Array | None) -> float:

@@ -10,6 +10,7 @@ from .preconditioners import for_system
 from .system import System
 
 MEMORY = 3  # past solutions behind each guess
+ROUGH = 1e-4  # the tolerance for an error estimate
 
 
 class Krylov:
@@ -24,7 +25,7 @@ class Krylov:
 
     def setup(self, system: System) -> None:
         self._ksp = None  # frees the old hierarchy before the new one is made
-        self._past: dict[tuple[int, int], Array] = {}
+        self._past: dict[tuple[int, int, bool], Array] = {}
         self._comm = system.unknowns[0].space.comm
         mat = system.nest()
         ksp = PETSc.KSP().create(self._comm)
@@ -34,17 +35,19 @@ class Krylov:
         ksp.getPC().setPythonContext(for_system(system, self._multigrid))
         with applied(ksp, self._options):
             ksp.setUp()
-        self._ksp = ksp
+        self._ksp, self._rtol = ksp, ksp.getTolerances()[0]
         self._x, self._b = mat.createVecs()
         entries = system.unknowns[0].space.mass.matrix.mat.getInfo()["nz_used"]
         self.bytes = 30 * entries * len(system.terms) / self._comm.size
 
-    def solve(self, rhs: Array, out: Array) -> None:
+    def solve(self, rhs: Array, out: Array, rough: bool) -> None:
         assert self._ksp is not None
+        self._ksp.setTolerances(rtol=max(self._rtol, ROUGH * rough))
         for row, (b, x) in enumerate(zip(rhs, out, strict=True)):
-            if (len(rhs), row) not in self._past:
-                self._past[len(rhs), row] = np.zeros((2, MEMORY, len(b)))
-            loads, solutions = self._past[len(rhs), row]
+            key = len(rhs), row, rough
+            if key not in self._past:
+                self._past[key] = np.zeros((2, MEMORY, len(b)))
+            loads, solutions = self._past[key]
             # The past is kept as backward differences, which are far from parallel.
             products = reduce(self._comm, np.vstack([loads @ loads.T, loads @ b]))
             if not np.isfinite(products).all():

@@ -138,7 +138,7 @@ class Tensor(Solver):
                         matrix[i, j] -= matrix[i, k] * matrix[k, j]
                     matrix[i, k] *= -pivot
 
-    def solve(self, g: Array, s: Array | None, out: Array) -> None:
+    def solve(self, g: Array, s: Array | None, out: Array, rough: bool = False) -> None:
         assert self._operator is not None
         for row, (load, d) in enumerate(zip(g, out, strict=True)):
             rhs = np.multiply(load, self._mobility, out=self._rhs)

@@ -71,7 +71,7 @@ class Estimator:
                 np.multiply(np.subtract(it.rate, rate, out=rate), 0.5, out=rate)
         elif w.residual.any():
             rate = levels.mix(levels.x, -w.residual / state.dt, self._rate)
-        solver.solve(self._g, rate, self._error)
+        solver.solve(self._g, rate, self._error, rough=True)
         self.solves += 1
 
         shares = solver.squares(self._error[0, : solver.size])
