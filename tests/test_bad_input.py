@@ -1,10 +1,11 @@
 """Bad input is refused on every rank alike, with the cause and the cure."""
 
+import basix.ufl
 import gsav_fem as gs
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl import ds, dx, grad, inner
 
 from problems import WORLD, box, field, gap, run, spinodal
@@ -119,6 +120,16 @@ def test_a_step_without_xi_leaves_the_last_good_fields():
 def test_unsound_lumping_is_refused():
     with pytest.raises(ValueError, match="unsound for degree 2 on a triangle"):
         run(spinodal(box([2, 2]), 2, lumped=True), 1)
+
+
+@pytest.mark.parametrize("solver", ["direct", "krylov"])
+def test_an_inverse_laplacian_needs_a_connected_mesh(solver):
+    cells = np.array([[i, i + 1] for i in range(20) if i != 12])
+    line = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
+    c = field(mesh.create_mesh(WORLD, cells, line, np.linspace(0, 1, 21)[:, None]))
+    flow = gs.GradientFlow(gs.Conserved(c), gs.InverseLaplacian(c, 1), c**4 * dx)
+    with pytest.raises(ValueError, match="separate pieces"):
+        run(flow, 1, solver=solver)
 
 
 def test_a_changed_matrix_is_refused():

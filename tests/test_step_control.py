@@ -3,6 +3,7 @@
 import gsav_fem as gs
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from ufl import dx, grad
 
@@ -180,3 +181,11 @@ def test_a_quench_between_steps_is_followed(dt):
         while stepper.t < until:
             stepper.step(until)
     assert c.x.array == pytest.approx(np.exp(-0.5), rel=0.01)
+
+
+def test_a_source_that_starts_late_is_not_skipped():
+    c = field(box([4]))
+    t = fem.Constant(c.function_space.mesh, 0.0)
+    dynamics = gs.Nonconserved(c, source=ufl.conditional(abs(t - 52) < 2, 1, 0))
+    run(gs.GradientFlow(dynamics, grad(c) ** 2 * dx, None, time=t), 100)
+    assert c.x.array == pytest.approx(4, rel=3e-3)

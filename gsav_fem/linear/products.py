@@ -1,7 +1,10 @@
 """Products of assembled matrices with nodal values, and the side problems that they need."""
 
+from contextlib import suppress
+
 import numpy as np
 
+from ..errors import StepError
 from ..galerkin.algebra import Matrix
 from ..galerkin.operators import Blocks, Field
 from ..galerkin.problem import Problem
@@ -27,7 +30,7 @@ class Products(Solver):
             if field.squared:
                 self._side(i, field.space.mass.matrix)
             if field.inverse:
-                self._side(i, field.space.stiffness.matrix, "pin")
+                self._require_one_piece(i)
             if field.forced:
                 self._side(i, self._inertia(field)[1], self._constraint(i))
 
@@ -67,6 +70,19 @@ class Products(Solver):
                 factor, matrix = self._inertia(field)
                 rate = self._invert(i, matrix, load[field.part], self._constraint(i))
                 np.divide(rate, factor, out=out[field.part])
+
+    def _require_one_piece(self, i: int) -> None:
+        """One pinned node makes the stiffness matrix regular only on a connected mesh."""
+        space, misfit = self._fields[i].space, np.inf
+        with suppress(StepError):
+            psi = self._invert(i, space.stiffness.matrix, space.weights, "pin")
+            residual = space.stiffness.matrix.apply(psi, np.empty(space.size)) - space.weights
+            misfit = reduce(self._comm, [np.abs(residual[~pin(space)]).sum()])[0]
+        if not misfit < 1e-6 * space.volume:
+            raise ValueError(
+                "InverseLaplacian is not defined on a mesh of separate pieces. Merge the nodes "
+                "where the pieces touch (Coherence in Gmsh), or run each piece by itself."
+            )
 
     def _add(self, blocks: Blocks, x: Array, out: Array) -> None:
         for (i, j), form in blocks.items():

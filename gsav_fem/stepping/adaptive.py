@@ -24,7 +24,7 @@ class Adaptive:
         tol: the error allowed in a step, as a share of the change that the step makes.
         dt_start: the first step to try; by default it follows from the problem's fastest rate.
         dt_min: the step below which the run ends with `StepError`.
-        dt_max: the longest step.
+        dt_max: the longest step. With a source in time, by default 1/16 of the time so far.
         cache_bytes: the memory, on each rank, for factorisations kept for reuse.
     """
 
@@ -50,7 +50,7 @@ class Adaptive:
 class AdaptiveStep:
     """Keeps δt/a on powers of two. With no formula given, it picks bdf2 or bdf3 as it goes."""
 
-    saved = ("tau", "calm", "worst", "cut", "count", "patience", "first_guess")
+    saved = ("origin", "tau", "calm", "worst", "cut", "count", "patience", "first_guess")
 
     def __init__(
         self,
@@ -66,7 +66,7 @@ class AdaptiveStep:
 
     def restart(self) -> None:
         settings = self._settings
-        self.count = 0
+        self.origin, self.count = self._integrator.state.t, 0
         self.tau = settings.dt_start or max(self._first_step(), settings.dt_min or 0)
         if settings.dt_max:
             top = settings.dt_max / (self._formula or BDF3).a
@@ -200,11 +200,18 @@ class AdaptiveStep:
         rungs = min(2, math.floor(math.log2(0.8 / max(self.worst, 1e-9)) / formula.order))
         if self._formula_at(2 * self.tau) is not formula and self.calm > 30 + self.patience:
             rungs = 1  # bdf3 may be held back by its stability, which its error does not tell
-        top = (self._settings.dt_max or 1e200) / (self._formula or BDF3).a * (1 + 1e-12)
+        top = self._longest() / (self._formula or BDF3).a * (1 + 1e-12)
         rungs = min(rungs, math.floor(math.log2(top) - math.log2(self.tau)))
         if rungs > 0:
             self.tau *= 2**rungs
             self._settle()
+
+    def _longest(self) -> float:
+        it = self._integrator
+        if self._settings.dt_max or not it.problem.forced or it.problem.flow.time is None:
+            return self._settings.dt_max or 1e200
+        # No error estimate foresees a source that has yet to start.
+        return max((it.state.t - self.origin) / 16, self.tau)
 
 
 class _Rejected(Exception):
