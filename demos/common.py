@@ -20,6 +20,8 @@ ROOT = Path(__file__).resolve().parent.parent
 
 
 def positive[T: (int, float)](kind: type[T]) -> Callable[[str], T]:
+    """A type for argparse."""
+
     def number(text: str) -> T:
         if not 0 < kind(text) < math.inf:
             raise argparse.ArgumentTypeError(f"must be positive, not {text}")
@@ -67,6 +69,8 @@ def arguments(doc: str | None, *, full: Mapping[str, Any], **defaults: Any) -> a
         parser.set_defaults(**full)
     args = parser.parse_args()
 
+    if getattr(args, "dt", None) and getattr(args, "tol", None):
+        parser.error("steps are fixed (--dt, which --full may set) or adaptive (--tol), not both")
     if "mesh" in args and not args.mesh.is_file():
         parser.error(f"there is no mesh file {args.mesh}")
     chosen, args.out = args.out is not None, args.out or usual
@@ -221,7 +225,8 @@ def picture(
     count = len(panels) + (result is not None or chart is not None)
     columns = columns or count
     rows, size = math.ceil(count / columns), 4.2 if count < 3 else 2.8
-    figure = Figure(figsize=(size * columns, 0.9 * size * rows), layout="constrained")
+    shape = 0.8 if rows == 1 and count > 2 else 0.9
+    figure = Figure(figsize=(size * columns, shape * size * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     # On a common scale, one colour bar serves all.
     last = len(panels) - 1
@@ -238,7 +243,8 @@ def picture(
             gs.plot_energy(history, ax=axes[-1], log_time=True)
         if chart:
             chart(axes[-1])
-            axes[-1].legend(fontsize="small")
+        if count > len(panels):
+            axes[-1].legend(loc="lower left", fontsize="small", frameon=False)
         args.out.mkdir(parents=True, exist_ok=True)
         figure.savefig(args.out / f"{Path(sys.argv[0]).stem}.png", dpi=110)
 

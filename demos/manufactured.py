@@ -1,5 +1,7 @@
 """Orders in space and time on a manufactured Allen–Cahn solution: NIST's PFHub benchmark 7a."""
 
+from itertools import pairwise
+
 from mpi4py import MPI
 
 import gsav_fem as gs
@@ -12,8 +14,8 @@ import common
 KAPPA, T_END = 4e-4, 8
 
 
-def error(cells: int, degree: int, dt: float) -> float:
-    """The L² error at the end, with that many cells along x."""
+def run(cells: int, degree: int, dt: float) -> tuple[fem.Function, float]:
+    """The field at the end and its L² error, with that many cells along x."""
     domain = mesh.create_rectangle(
         MPI.COMM_WORLD, [(0, 0), (1, 0.5)], (cells, cells // 2), mesh.CellType.quadrilateral
     )
@@ -38,30 +40,26 @@ def error(cells: int, degree: int, dt: float) -> float:
         time=time,
     )
     gs.solve(flow, T_END, dt, progress=False)
-    return common.integral((eta - exact) ** 2 * ufl.dx(degree=2 * degree + 4)) ** 0.5
+    return eta, common.integral((eta - exact) ** 2 * ufl.dx(degree=2 * degree + 4)) ** 0.5
 
 
-def study(runs: list[tuple[int, int, float]]) -> str:
-    """A table of the errors of runs that each halve the last one's cell or step."""
-    rows, last = [], None
-    for cells, degree, dt in runs:
-        found = error(cells, degree, dt)
-        rows.append(
-            [cells, degree, dt, f"{found:.3e}", f"{np.log2(last / found):.2f}" if last else ""]
-        )
-        last = found
-        common.say(f"{cells} cells of degree {degree}, dt = {dt:g} done")
-    return common.table(["cells", "degree", "dt", "L² error", "order"], rows)
+def orders(header: list[str], sizes: list[float], errors: list[float]) -> str:
+    rates = ["", *(f"{np.log2(coarse / fine):.2f}" for coarse, fine in pairwise(errors))]
+    rows = zip(sizes, map("{:.3e}".format, errors), rates, strict=True)
+    return common.table([*header, "order"], rows)
 
 
 if __name__ == "__main__":
     args = common.arguments(__doc__, rows=3, full={"rows": 4})
-    halvings = [2**row for row in range(args.rows)]
-    common.report(
-        args,
-        "In space",
-        study([(64 * n, 1, 0.02) for n in halvings]),
-        study([(32 * n, 2, 0.01) for n in halvings]),
-        "In time",
-        study([(64, 4, 0.2 / n) for n in halvings]),
-    )
+    tables = []
+    for degree, dt in [(1, 0.1), (2, 0.05)]:
+        cells = [64 // degree * 2**row for row in range(args.rows)]
+        errors = [run(n, degree, dt)[1] for n in cells]
+        tables.append(orders([f"cells, degree {degree}", "L² error"], cells, errors))
+        common.say(f"Degree {degree} done")
+
+    # The error in space would hide that in time, so each step is compared with its half.
+    steps = [0.1 / 2**row for row in range(args.rows + 1)]
+    ends = [run(64, 2, dt)[0].x.array.copy() for dt in steps]
+    changes = [common.largest(coarse - fine) for coarse, fine in pairwise(ends)]
+    common.report(args, *tables, orders(["dt", "change on halving dt"], steps[:-1], changes))

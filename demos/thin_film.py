@@ -40,5 +40,5 @@ cells = fem.functionspace(domain, ("DQ", args.degree))
 laplacian = fem.Function(cells, name="laplacian")
 laplacian.interpolate(fem.Expression(ufl.div(ufl.grad(phi)), cells.element.interpolation_points))
 panels = snapshots.panels(args.t_end) | {f"Δφ, t = {args.t_end:g}": laplacian}
-common.picture(args, panels, result, columns=2)
+common.picture(args, panels, result)
 common.report(args, *findings)

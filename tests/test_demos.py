@@ -1,0 +1,76 @@
+"""The demos' shared flags, and the demos that no paper or benchmark gives numbers for."""
+
+import re
+
+import numpy as np
+import pytest
+
+from scripts import DEMOS, demo, falls
+
+from launch import ROOT
+from problems import WORLD
+
+TINY = "--cells 4 --degree 2 --t-end 1"
+
+
+def test_three_components_separate(folder):
+    found = demo("three_components", "--cells 12 --t-end 0.03", folder)
+    assert falls(found.result) and found.drift < 1e-12
+    for field in (found.a, found.b, found.c):
+        assert 0.2 < np.mean(field.x.array > 0.7) < 0.4
+
+
+@pytest.mark.ranks(2)
+def test_cube_separates(folder):
+    found = demo("cube", "--cells 4 --t-end 50", folder)
+    assert falls(found.result) and found.result.stats.solver == "tensor"
+    assert np.ptp(found.result.history["mass_c"]) < 1e-10 * 24**3
+    values = np.concatenate(WORLD.allgather(found.c.x.array))
+    assert [values.min(), values.max()] == pytest.approx([0.3, 0.7], abs=0.02)
+    WORLD.barrier()
+    assert (folder / "cube.png").exists()
+
+
+def test_a_second_run_keeps_the_first(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    demo("spinodal_square", TINY)
+    first = (folder / "results/spinodal_square/history.csv").read_text()
+    demo("spinodal_square", TINY + " --periodic")
+    assert (folder / "results/spinodal_square.1/history.csv").read_text() == first
+    assert (folder / "results/spinodal_square/history.csv").read_text() != first
+
+
+def test_a_named_folder_is_resumed_or_replaced_only_on_request(folder, capsys):
+    first = demo("spinodal_square", TINY, folder).result.history["t"]
+    with pytest.raises(SystemExit):
+        demo("spinodal_square", TINY, folder)
+    assert "--resume or --overwrite" in capsys.readouterr().err
+    longer = demo("spinodal_square", TINY + " --t-end 2 --resume", folder).result.history["t"]
+    assert longer[-1] == 2 and np.array_equal(longer[: len(first)], first)
+    fixed = demo("spinodal_square", TINY + " --dt 0.1 --overwrite", folder).result
+    assert fixed.stats.steps == 10
+
+
+def test_a_flag_wins_over_full(folder):
+    args = demo("flory_huggins", "--full --cells 4 --t-end 0.001", folder).args
+    assert (args.cells, args.dt) == (4, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "name, flags, message",
+    [
+        ("spinodal", "--mesh none.msh", "no mesh file"),
+        ("spinodal", "--t-end -1", "must be positive"),
+        ("cube", "--cells 2.5", "invalid int"),
+        ("cube", "--dt 1 --tol 0.1", "not both"),
+    ],
+)
+def test_bad_flags_are_refused(folder, capsys, name, flags, message):
+    with pytest.raises(SystemExit):
+        demo(name, flags, folder)
+    assert message in capsys.readouterr().err
+
+
+def test_the_manual_lists_every_demo():
+    listed = re.findall(r"^\| `(\w+\.py)`", (ROOT / "docs/demos.md").read_text("utf-8"), re.M)
+    assert sorted([*listed, "common.py"]) == sorted(path.name for path in DEMOS.glob("*.py"))

@@ -1,0 +1,71 @@
+"""Experiments A to E of Cheng's paper, through their demos. An AccuracyWarning fails a test."""
+
+import numpy as np
+import pytest
+
+from scripts import demo, falls, library
+
+import oracles
+from problems import energies, run
+
+
+def test_accuracy_tables_equal_those_on_fourier_modes(folder):
+    tables = demo("accuracy_tables", "--rows 2", folder)
+    assert len(tables.errors) == 16
+    for case, error in tables.errors.items():
+        assert error == pytest.approx(float(tables.known[case][1]), rel=0.03), case
+
+
+def test_oracle_grows_a_small_wave_at_the_linear_rate():
+    x = np.linspace(-np.pi, np.pi, 16, endpoint=False)
+    wave = np.outer(np.cos(2 * x), np.sin(x))
+    grid, _ = oracles.cahn_hilliard(1e-6 * wave, epsilon=0.25, dt=1e-4, steps=100)
+    point = np.array([[0.3], [1.1]])
+    expected = 1e-6 * np.exp(0.01 * 5 * (16 - 5)) * np.cos(0.6) * np.sin(1.1)
+    assert oracles.interpolant(grid)(point) == pytest.approx(expected, rel=1e-4)
+
+
+def test_transforms_agree_with_a_fourier_solver(folder):
+    found = demo("transforms", "--t-end 0.0025", folder)
+    assert len(found.energies) == 5
+    assert found.spread < 0.01
+    assert found.energy[-1] < 0.7 * found.energy[0]  # the phases have separated
+
+
+@pytest.mark.parametrize(
+    "flags", ["--t-end 2", "--dt 1e-4 --t-end 0.15"], ids=["defaults", "paper"]
+)
+def test_flory_huggins_stays_in_its_domain(folder, flags):
+    found = demo("flory_huggins", flags, folder)
+    assert 0.85 < max(found.peaks) < 1
+    assert falls(found.result)
+    assert found.result.stats.solver == "tensor"
+
+
+def test_thin_film_coarsens_logarithmically(folder):
+    found = demo("thin_film", "--t-end 100", folder)
+    assert found.slope == pytest.approx(-(np.pi**2), rel=0.15)
+    assert energies(found.result, [1]) == pytest.approx(-29.3, rel=0.05)  # Fourier, another seed
+    assert falls(found.result)
+    assert found.result.stats.solver == "tensor"
+
+
+def assert_striped(inside, outside, wavelength):
+    assert inside > 1 and outside < 0.25
+    assert 0.3 < wavelength < 0.8  # a particle is over 1 wide
+
+
+def test_copolymer_forms_stripes_under_both_transforms(folder):
+    exp, sqrt = demo("block_copolymer", "--cells 20", folder).rows
+    assert_striped(*exp[3:])
+    assert_striped(*sqrt[3:])
+    assert exp[1] == pytest.approx(sqrt[1], abs=0.01)
+
+
+def test_copolymer_with_defaults():
+    script = library("block_copolymer")
+    flow = script.copolymer(cells=20, degree=4, seed=2)
+    result = run(flow, 4)
+    assert falls(result)
+    assert result.stats.solver == "tensor"
+    assert_striped(*script.stripes(flow))
