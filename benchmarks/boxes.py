@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import gsav_fem as gs
 import numpy as np
@@ -11,12 +12,14 @@ from pfhub import (
     CONVERGED,
     SIDE,
     concentration,
+    distance,
     gigabytes,
     header,
     row,
     seconds,
     spinodal,
     start,
+    timed,
     well,
 )
 
@@ -30,7 +33,7 @@ def transform() -> None:
     header("nodes", "step, ms", "transform, ms", "ratio", "GB")
     for n, dim, shape, steps in [(201, 2, "quadrilateral", 160), (129, 3, "hexahedron", 16)]:
         stepper = gs.Stepper(spinodal(concentration(n - 1, shape), lumped=True), 0.05)
-        seconds(stepper.step, 130)  # from here on, the defect is sampled at every 16th step
+        seconds(stepper.step, 32)  # from here on, the defect is sampled at every 16th step
         basis = np.linalg.qr(np.random.default_rng(0).random((n, n)))[0]
         there_and_back = partial(_transform, basis, np.ones((2, n**dim)), dim)
         rounds = [[seconds(f, steps) for f in (stepper.step, there_and_back)] for _ in range(5)]
@@ -46,11 +49,37 @@ def _transform(basis: np.ndarray, buffers: np.ndarray, dim: int) -> None:
         a, b = b, a
 
 
+def defaults() -> None:
+    """Long runs under step control: degree 4, lumped, on 40² cells."""
+    header("t_end", "tol", "steps", "rejected", "seconds", "worst energy, %", "field at t = 100")
+    fields = {}
+
+    def keep(stepper: gs.Stepper) -> None:
+        if stepper.t == 100:
+            fields[tol] = stepper.flow.fields[0].x.array.copy()
+
+    for t_end, tol in [(100, 1e-5), (1e4, 3e-2), (1e4, 3e-3), (1e4, 3e-4), (1e6, 3e-3)]:
+        flow = spinodal(concentration(40, "quadrilateral", 4), lumped=True)
+        options = {"save_at": CONVERGED, "callback": keep, "progress": False}
+        result, cost = timed(partial(gs.solve, flow, t_end, gs.Adaptive(tol), **options))
+        if t_end > 100:
+            errors = 100 * worst(energies(result)), f"{distance(fields[tol], fields[1e-5]):.1e}"
+            row(f"{t_end:.0e}", tol, result.stats.steps, result.stats.rejected, cost, *errors)
+
+
+def energies(result: Any) -> list[float]:
+    return list(np.interp(list(CONVERGED), result.history["t"], result.history["energy"]))
+
+
+def worst(energies: list[float]) -> float:
+    """The largest relative error among the energies at the times of CONVERGED."""
+    return np.abs(np.divide(energies, list(CONVERGED.values())) - 1).max()
+
+
 def ours(degree: int, cells: int, tol: float) -> Simulation:
     def simulate(t_end: float = 1000) -> list[float]:
         flow = spinodal(concentration(cells, "quadrilateral", degree), lumped=True)
-        history = gs.solve(flow, t_end, gs.Adaptive(tol), save_at=CONVERGED, progress=False).history
-        return list(np.interp(list(CONVERGED), history["t"], history["energy"]))
+        return energies(gs.solve(flow, t_end, gs.Adaptive(tol), save_at=CONVERGED, progress=False))
 
     simulate(1e-9)  # compiles the forms
     return simulate
@@ -120,11 +149,9 @@ def peers() -> None:
     costs = {}
     for name, (prepare, settings) in SETTINGS.items():
         for setting in settings:
-            made: list[Simulation] = []
-            compiling = seconds(lambda: made.append(prepare(*setting)))  # noqa: B023
-            energies: list[float] = []
-            cost = seconds(lambda: energies.extend(made[0]()))  # noqa: B023
-            error = np.abs(np.divide(energies, list(CONVERGED.values())) - 1).max()
+            simulate, compiling = timed(partial(prepare, *setting))
+            values, cost = timed(simulate)
+            error = worst(values)
             row(name, setting, 100 * error, cost, compiling)
             # If even the last setting misses, its time is a lower bound.
             costs[name.split()[0]] = cost, "" if error <= TOLERANCE else "more than "

@@ -53,13 +53,22 @@ def spinodal(c: fem.Function, lumped: bool = False) -> gs.GradientFlow:
     return gs.GradientFlow(dynamics, inner(grad(c), grad(c)) * dx, well(c) * dx, lumped=lumped)
 
 
-def seconds(work: Callable[[], object], repeats: int = 1) -> float:
-    """The mean wall time of a call, on the slowest rank."""
+def distance(values: np.ndarray, reference: np.ndarray) -> float:
+    """The root-mean-square nodal difference, over the reference's standard deviation."""
+    return np.sqrt(np.mean((values - reference) ** 2)) / reference.std()
+
+
+def timed[T](work: Callable[[], T]) -> tuple[T, float]:
+    """The result of a call, and its wall time on the slowest rank."""
     MPI.COMM_WORLD.barrier()
     begin = time.perf_counter()
-    for _ in range(repeats):
-        work()
-    return MPI.COMM_WORLD.allreduce(time.perf_counter() - begin, MPI.MAX) / repeats
+    result = work()
+    return result, MPI.COMM_WORLD.allreduce(time.perf_counter() - begin, MPI.MAX)
+
+
+def seconds(work: Callable[[], object], repeats: int = 1) -> float:
+    """The mean wall time of a call."""
+    return timed(lambda: [work() for _ in range(repeats)])[1] / repeats
 
 
 def gigabytes() -> float:

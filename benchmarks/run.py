@@ -10,6 +10,7 @@ CASES = {
     "newton_1000": "triangles",
     "transform": "boxes",
     "peers": "boxes",
+    "defaults": "boxes",
     "ranks": "scaling",
     "size": "scaling",
 }

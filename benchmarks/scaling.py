@@ -9,9 +9,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 import gsav_fem as gs
-import numpy as np
 
-from pfhub import concentration, gigabytes, header, row, seconds, spinodal
+from pfhub import concentration, gigabytes, header, row, seconds, spinodal, timed
 
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
 
@@ -19,17 +18,16 @@ MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
 def measure(cells: int, shape: str, side: float, steps: int) -> dict[str, object]:
     """The default scheme at δt = 0.1, after five steps that include the factorisations."""
     c = concentration(cells, shape, side=side)
-    steppers = []
-    setup = seconds(lambda: steppers.append(gs.Stepper(spinodal(c), 0.1)))
-    setup += 5 * seconds(steppers[0].step, 5)
+    stepper, setup = timed(lambda: gs.Stepper(spinodal(c), 0.1))
+    setup += 5 * seconds(stepper.step, 5)
     early = gigabytes()
     return {
-        "step": np.median([seconds(steppers[0].step) for _ in range(steps)]),
+        "step": seconds(stepper.step, steps),
         "setup": setup,
         "nodes": c.function_space.dofmap.index_map.size_global,
         "early": early,
         "memory": gigabytes(),
-        **steppers[0].stats,
+        **stepper.stats,
     }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from newton import Newton
-from pfhub import concentration, header, row, seconds, spinodal
+from pfhub import concentration, distance, header, row, seconds, spinodal, timed
 
 type Run = tuple[np.ndarray, float, int]  # nodal values, seconds and steps
 type Curves = dict[str, list[tuple[float, float]]]  # seconds and error of each method's runs
@@ -19,9 +19,9 @@ PICTURE = Path("results/benchmarks")
 
 def ours(t_end: float, dt: float | gs.Adaptive, scheme: object = None) -> Run:
     """Set-up and factorisations are timed too."""
-    c, results = concentration(128, "triangle"), []
-    cost = seconds(lambda: results.append(gs.solve(spinodal(c), t_end, dt, scheme, progress=False)))
-    return c.x.array, cost, results[0].stats.steps
+    c = concentration(128, "triangle")
+    result, cost = timed(lambda: gs.solve(spinodal(c), t_end, dt, scheme, progress=False))
+    return c.x.array, cost, result.stats.steps
 
 
 def newton(t_end: float, setting: float, lagged: bool = False, adaptive: bool = False) -> Run:
@@ -38,7 +38,7 @@ def race(
     for name, (run, settings) in methods.items():
         for setting in settings:
             values, cost, steps = run(setting)
-            error = np.sqrt(np.mean((values - reference) ** 2)) / reference.std()
+            error = distance(values, reference)
             curves.setdefault(name, []).append((cost, error))
             row(name, setting, steps, f"{error:.1e}", cost, 1e3 * cost / steps)
     return curves

@@ -1,6 +1,6 @@
 """Questions about users' UFL: what it depends on, its degree in the fields, its values."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import basix
@@ -82,10 +82,10 @@ def owned_cells(mesh: Mesh) -> Indices:
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
 
 
-def evaluate(exprs: Sequence[Expr], mesh: Mesh, cells: Indices, points: Array) -> Array:
-    """Scalar expressions at reference points, indexed by cell, point and expression."""
+def tabulator(exprs: Sequence[Expr], mesh: Mesh, points: Array) -> Callable[[Indices], Array]:
+    """Compile scalar expressions at reference points. Values go by cell, point and expression."""
     compiled = fem.Expression(ufl.as_vector(list(exprs)), points, comm=mesh.comm)
-    return compiled.eval(mesh, cells).reshape(len(cells), len(points), len(exprs))
+    return lambda cells: compiled.eval(mesh, cells).reshape(len(cells), len(points), len(exprs))
 
 
 def sample(exprs: Sequence[Expr], mesh: Mesh) -> Array:
@@ -94,4 +94,4 @@ def sample(exprs: Sequence[Expr], mesh: Mesh) -> Array:
     if all(isinstance(expr, classes.ScalarValue | classes.Zero) for expr in exprs):
         return np.array([[[float(expr) for expr in exprs]]])
     points = basix.make_quadrature(mesh.basix_cell(), 2)[0]
-    return evaluate(exprs, mesh, owned_cells(mesh), points)
+    return tabulator(exprs, mesh, points)(owned_cells(mesh))

@@ -8,7 +8,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from ..expressions import evaluate
+from ..expressions import Expr, tabulator
 from ..parallel import Array, Indices
 from .density import Density
 from .space import Space
@@ -101,18 +101,20 @@ class CellRule(Pointwise):
             _geometry(self._mesh, cells[part], self._points, bool(self._sloped))
             for part in self._parts
         ]
+        tapes = (self._energy, self._load, self._curvature)
+        self._data: dict[Expr, list[Array]] = {expr: [] for tape in tapes for expr in tape.data}
+        if self._data:
+            self._tabulate = tabulator(list(self._data), self._mesh, self._points)
+            for batches in self._data.values():
+                batches += [np.empty((len(self._points), len(cells[p]))) for p in self._parts]
         self.refresh()
 
     def refresh(self) -> None:
         """Tabulate what depends on position and on the user's other Functions."""
-        tapes = (self._energy, self._load, self._curvature)
-        exprs = list(dict.fromkeys(expr for tape in tapes for expr in tape.data))
-        if exprs:
-            values = evaluate(exprs, self._mesh, self._cells, self._points)
-            self._data = {
-                expr: [values[part, :, i].T.copy() for part in self._parts]
-                for i, expr in enumerate(exprs)
-            }
+        for batch, part in enumerate(self._parts if self._data else ()):
+            columns = self._tabulate(self._cells[part]).T
+            for batches, values in zip(self._data.values(), columns, strict=True):
+                batches[batch][:] = values
 
     def _batches(self, tape: Tape, fields: Sequence[Array]) -> Iterator[tuple[Any, list[Any]]]:
         for batch, (nodes, (_, inverse)) in enumerate(

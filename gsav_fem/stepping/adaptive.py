@@ -190,7 +190,9 @@ class AdaptiveStep:
         self.stabilizer.follow(it.newest)
         for _ in range(min(4, max(1, math.ceil(math.log2(1.2 * ratio) / formula.order)))):
             self.tau = self.tau / 2 if self.tau / 2 >= self._smallest() else self.tau
-        self.patience = min(2 * self.patience + 1, 30) if self.calm < 2 * formula.order else 0
+        # A climb that did not hold is not tried again so soon.
+        hasty = self.count > 0 and self.calm < 2 * formula.order
+        self.patience = min(2 * self.patience + 1, 30) if hasty else 0
         self._settle()
 
     def _advance(self, formula: Formula) -> None:

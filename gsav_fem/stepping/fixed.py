@@ -39,7 +39,7 @@ class FixedStep:
         t = self.origin + (self.count + 1) * self.dt
         t = until if abs(t - until) <= 1e-9 * self.dt else t
         # Every early step is sampled, and ever fewer of the later ones.
-        stride = min(16, 1 + self.count // 8)
+        stride = 2 ** min(4, max(0, self.count.bit_length() - 2))
         sampled = not self.warned and self.count > 0 and self.count % stride == 0
         if isinstance(self.stabilizer, Automatic):
             trial = self._stabilized(self.stabilizer, t, sampled)
