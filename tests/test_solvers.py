@@ -1,5 +1,7 @@
 """The three solvers solve one Galerkin problem, and do the work that they claim."""
 
+import cProfile
+import pstats
 import tracemalloc
 
 import gsav_fem as gs
@@ -129,6 +131,19 @@ def test_the_loop_factors_and_assembles_nothing(scheme, factorizations, solves):
     assert (counts[1] - counts[0])[0] == stepper.stats.factorizations == factorizations
     assert (counts[2] == counts[1]).all()
     assert stepper.stats.solves == 30 * solves
+
+
+@pytest.mark.parametrize("name", ["nonlocal_forced", "thin_film", "mixed"])
+def test_the_loop_compiles_nothing(name):
+    def compiles(work):
+        with cProfile.Profile() as profile:
+            work()
+        return any("ffcx" in file for file, _, _ in pstats.Stats(profile).stats)
+
+    flow = model(name, box([16], 2 * np.pi))
+    assert compiles(lambda: gs.Stepper(flow, 0.1))
+    stepper = gs.Stepper(flow, gs.Adaptive())
+    assert not compiles(lambda: [stepper.step() for _ in range(30)])
 
 
 def test_uncoupled_fields_are_solved_apart_and_equal_blocks_share():

@@ -97,10 +97,8 @@ class CellRule(Pointwise):
             {s: s.V.dofmap.list[cells[part]].T.astype(np.intp, order="C") for s in self._tables}
             for part in self._parts
         ]
-        self._geometry = [
-            _geometry(self._mesh, cells[part], self._points, bool(self._sloped))
-            for part in self._parts
-        ]
+        groups = [cells[part] for part in self._parts]
+        self._geometry = _geometries(self._mesh, groups, self._points, bool(self._sloped))
         tapes = (self._energy, self._load, self._curvature)
         self._data: dict[Expr, list[Array]] = {expr: [] for tape in tapes for expr in tape.data}
         if self._data:
@@ -117,9 +115,8 @@ class CellRule(Pointwise):
                 batches[batch][:] = values
 
     def _batches(self, tape: Tape, fields: Sequence[Array]) -> Iterator[tuple[Any, list[Any]]]:
-        for batch, (nodes, (_, inverse)) in enumerate(
-            zip(self._nodes, self._geometry, strict=True)
-        ):
+        for batch, nodes in enumerate(self._nodes):
+            inverse = self._geometry[batch][1]
             local = {i: fields[i].take(nodes[space]) for i, space in self._spaces.items()}
             reference = {i: self._tables[self._spaces[i]][1:] @ local[i] for i in self._sloped}
             inputs = [
@@ -161,16 +158,23 @@ def _contract(table: Array, values: Any, volumes: Array) -> Any:
     return (table @ values) * volumes[0] if len(volumes) == 1 else table @ (values * volumes)
 
 
-def _geometry(mesh: Mesh, cells: Indices, points: Array, invert: bool) -> tuple[Array, Array]:
-    """|J| and J's pseudo-inverse, at one point only where the cells are affine."""
+def _geometries(
+    mesh: Mesh, batches: Sequence[Indices], points: Array, invert: bool
+) -> list[tuple[Array, Array]]:
+    """|J| and J's pseudo-inverse on each batch of cells; at one point only if they are affine."""
     cmap = mesh.geometry.cmaps[0]
     element = basix.create_element(
         basix.ElementFamily.P, mesh.basix_cell(), cmap.degree, basix.LagrangeVariant(cmap.variant)
     )
-    x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.geometry.dim]
     slopes = element.tabulate(1, points)[1:, :, :, 0]
     if np.ptp(slopes, axis=1).max() < 1e-14:
         slopes = slopes[:, :1]
+    # DOLFINx copies the whole dofmap at each access.
+    x, nodes = mesh.geometry.x[:, : mesh.geometry.dim], mesh.geometry.dofmaps[0]
+    return [_geometry(x[nodes[cells]], slopes, invert) for cells in batches]
+
+
+def _geometry(x: Array, slopes: Array, invert: bool) -> tuple[Array, Array]:
     jacobian = np.tensordot(slopes, x - x[:, :1], (2, 1)).transpose(1, 2, 3, 0)
     size = np.abs(jacobian[0]).max(axis=(1, 2), keepdims=True)
     if (np.abs(jacobian - jacobian[0]) <= 1e-13 * size).all():
