@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 import common
 
 args = common.arguments(
-    __doc__, angles=[45, 90, 135], cells=16, degree=4, t_end=10, tol=None, full={"cells": 32}
+    __doc__, angles=[45, 90, 135], cells=12, degree=4, t_end=10, tol=None, full={"cells": 24}
 )
 epsilon = 1.5 / (args.cells * args.degree)  # a thinner interface would stick to the nodes
 width, tension = 2**0.5 * epsilon, 8**0.5 / (3 * epsilon)

@@ -69,3 +69,9 @@ def test_copolymer_with_defaults():
     assert falls(result)
     assert result.stats.solver == "tensor"
     assert_striped(*script.stripes(flow))
+
+
+def test_no_plain_scheme_takes_long_copolymer_steps_in_silence(folder):
+    ((_, *outcomes),) = demo("copolymer_steps", "--rows 1 --t-end 0.5", folder).rows
+    assert len(outcomes) == 4
+    assert all("warns" in outcome or "fails" in outcome for outcome in outcomes)
