@@ -12,9 +12,7 @@ from block_copolymer import TRANSFORMS, copolymer
 
 import common
 
-args = common.arguments(
-    __doc__, cells=16, degree=4, t_end=4, rows=5, seed=1, full={"cells": 32}
-)
+args = common.arguments(__doc__, cells=16, degree=4, t_end=4, rows=5, seed=1, full={"cells": 32})
 steps = [1e-2, 5e-3, 2e-3, 1e-3, 5e-4, 2e-4, 1e-4][: args.rows]
 schemes = {
     f"{kind.__name__}, {name}": kind("bdf2", G=G, stabilizer=0, relax=False)
