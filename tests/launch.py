@@ -17,7 +17,8 @@ def start(ranks, *args, cwd=ROOT, env=None):
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, args)],
         cwd=cwd,
-        env={**os.environ, **(env or {})},
+        # The launcher's own limit ends a job whose test has been killed.
+        env={**os.environ, "MPIEXEC_TIMEOUT": "300", **(env or {})},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
@@ -34,5 +35,8 @@ def mpirun(ranks, *args, timeout=200, check=True, **options):
     except subprocess.TimeoutExpired:
         os.killpg(process.pid, signal.SIGKILL)
         raise AssertionError(f"no end after {timeout} s:\n{process.communicate()[0]}") from None
+    finally:
+        if process.poll() is None:  # Ctrl-C does not reach its group
+            os.killpg(process.pid, signal.SIGKILL)
     assert not check or process.returncode == 0, output
     return subprocess.CompletedProcess(process.args, process.returncode, output)

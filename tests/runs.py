@@ -1,6 +1,7 @@
 """A small run and readers of its output. As a program: `runs.py OUT CHECKPOINT_EVERY`."""
 
 import csv
+import signal
 import sys
 from xml.etree import ElementTree
 
@@ -72,6 +73,7 @@ def main(out, every):
         if stepper.stats.steps == 5 and MPI.COMM_WORLD.rank == 0:
             print("running", flush=True)
 
+    signal.alarm(300)  # in case the test that should end this run is itself killed
     options = {"save_at": SAVES, "checkpoint_every": float(every)}
     result = run(small(), 1e9, DT, out=out, resume=True, callback=announce, **options)
     if MPI.COMM_WORLD.rank == 0:
