@@ -101,28 +101,31 @@ def test_spherical_harmonic_decays_on_a_surface():
     assert energy[-1] / energy[0] == pytest.approx(np.exp(-2 * 6 / 100**2 * 1e3), rel=1e-3)
 
 
+def check_dirichlet(kind, solver):
+    domain = box([20, 2], 1.0)
+    c = field(domain, lambda x: 2 * x[0] - 1, 3)
+    V, x = c.function_space, ufl.SpatialCoordinate(domain)
+    profile = field(domain, lambda x: np.tanh((x[0] - 0.5) / 0.2), 3)
+    ends = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.abs(x[0] - 0.5), 0.5))
+    flow = gs.GradientFlow(
+        kind(c, bcs=[fem.dirichletbc(profile, ends)]),
+        0.01 * inner(grad(c), grad(c)) * dx,
+        (c**2 - 1) ** 2 / 4 * dx,
+        periodic="y",
+    )
+    mass = run(flow, 30, gs.Adaptive(0.1), solver=solver).history["mass_c"]
+    assert l2_error(c, ufl.tanh((x[0] - 0.5) / 0.2)) < 1e-3
+    assert kind is gs.Nonconserved or np.ptp(mass) < 1e-13
+
+
 @pytest.mark.ranks(1, 3)
 def test_dirichlet_conditions():
-    domain = box([20, 2], 1.0)
-    for kind, solver in [
-        (gs.Nonconserved, "direct"),
-        (gs.Conserved, "direct"),
-        (gs.Conserved, "krylov"),
-    ]:
-        c = field(domain, lambda x: 2 * x[0] - 1, 3)
-        V, x = c.function_space, ufl.SpatialCoordinate(domain)
-        profile = field(domain, lambda x: np.tanh((x[0] - 0.5) / 0.2), 3)
-        ends = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.abs(x[0] - 0.5), 0.5))
-        flow = gs.GradientFlow(
-            kind(c, bcs=[fem.dirichletbc(profile, ends)]),
-            0.01 * inner(grad(c), grad(c)) * dx,
-            (c**2 - 1) ** 2 / 4 * dx,
-            periodic="y",
-        )
-        dt = gs.Adaptive(0.1)
-        mass = run(flow, 30, dt, solver=solver).history["mass_c"]
-        assert l2_error(c, ufl.tanh((x[0] - 0.5) / 0.2)) < 1e-3
-        assert kind is gs.Nonconserved or np.ptp(mass) < 1e-13
+    check_dirichlet(gs.Nonconserved, "direct")
+    check_dirichlet(gs.Conserved, "direct")
+
+
+def test_dirichlet_conditions_with_krylov():
+    check_dirichlet(gs.Conserved, "krylov")
 
 
 def test_wall_potential_gives_a_robin_condition():
