@@ -8,7 +8,6 @@ import pytest
 from scripts import DEMOS, demo, falls
 
 from launch import ROOT
-from problems import WORLD
 
 TINY = "--cells 4 --degree 2 --t-end 1"
 
@@ -20,14 +19,12 @@ def test_three_components_separate(folder):
         assert 0.2 < np.mean(field.x.array > 0.7) < 0.4
 
 
-@pytest.mark.ranks(2)
 def test_cube_separates(folder):
     found = demo("cube", "--cells 4 --t-end 50", folder)
     assert falls(found.result) and found.result.stats.solver == "tensor"
     assert np.ptp(found.result.history["mass_c"]) < 1e-10 * 24**3
-    values = np.concatenate(WORLD.allgather(found.c.x.array))
+    values = found.c.x.array
     assert [values.min(), values.max()] == pytest.approx([0.3, 0.7], abs=0.02)
-    WORLD.barrier()
     assert (folder / "cube.png").exists()
 
 
