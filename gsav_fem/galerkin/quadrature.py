@@ -60,7 +60,7 @@ class NodalRule(Pointwise):
         total = 0.0
         for part, (f, *slopes) in self._batches(self._load if loads else self._energy, fields):
             weights = self._weights[part]
-            total += weights @ np.broadcast_to(f, weights.shape)
+            total += weights @ f if np.ndim(f) else weights.sum() * f
             if loads:
                 for variable, slope in zip(self.variables, slopes, strict=True):
                     loads[variable.field][part] += weights * slope

@@ -39,20 +39,29 @@ def newton(residual: Residual, xi: Array, tolerance: float = 1e-14) -> Array | N
         size = np.abs(r).max(initial=0)
         if size <= tolerance:
             return xi
-        jacobian = np.array([residual(xi + h) - r for h in 1e-7 * np.eye(len(xi))]).T / 1e-7
-        if not np.isfinite(jacobian).all() or np.linalg.det(jacobian) == 0:
+        step = _newton_step(residual, xi, r)
+        length = np.abs(step).max()
+        if not length < np.inf:
             return None
-        step = np.linalg.solve(jacobian, -r)
-        if np.abs(step).max() <= 1e-11:  # the rest is round-off in the residual
+        if length <= 1e-11:  # the rest is round-off in the residual
             return xi + step
-        for fraction in 0.5 ** np.arange(10):
-            new = xi + fraction * step
+        for halvings in range(10):
+            new = xi + step / 2**halvings
             if np.abs(new - 1).max() <= REACH and np.abs(r := residual(new)).max() < size:
                 break
         else:
             return None
         xi = new
     return None
+
+
+def _newton_step(residual: Residual, xi: Array, r: Array) -> Array:
+    """With a Jacobian by differences. It is not finite where that is singular."""
+    if len(xi) == 1:
+        return 1e-7 * r / (r - residual(xi + 1e-7))
+    jacobian = np.array([residual(xi + h) - r for h in 1e-7 * np.eye(len(xi))]).T / 1e-7
+    regular = np.isfinite(jacobian).all() and np.linalg.det(jacobian) != 0
+    return np.linalg.solve(jacobian, -r) if regular else np.full_like(r, np.nan)
 
 
 def bracket(residual: Callable[[float], float]) -> float | None:
