@@ -57,7 +57,8 @@ def test_tensor_equals_direct_on_any_box(cells, degree, options, graded):
 
 
 def test_tensor_says_why_it_cannot_serve_and_auto_falls_back():
-    square, skewed = (box([4, 4], 1.0, "quadrilateral") for _ in range(2))
+    square, skewed, graded = (box([4, 4], 1.0, "quadrilateral") for _ in range(3))
+    graded.geometry.x[:, 0] **= 10
     skewed.geometry.x[:, 0] += 1e-4 * skewed.geometry.x[:, 1]
     c, x = field(square, lambda x: 0.1 * x[0]), ufl.SpatialCoordinate(square)
     wall = fem.dirichletbc(0.0, np.array([0], np.int32), c.function_space)
@@ -65,6 +66,7 @@ def test_tensor_says_why_it_cannot_serve_and_auto_falls_back():
     for reason, flow in [
         ("not a box", spinodal(box([4, 4]))),
         ("not a box", spinodal(skewed)),
+        ("too small", spinodal(graded)),
         ("mobility varies", gs.GradientFlow(gs.Conserved(c, 1 + x[0]), energy, well)),
         ("quadratic varies", gs.GradientFlow(gs.Conserved(c), energy + c**2 * ds, well)),
         ("Dirichlet", gs.GradientFlow(gs.Nonconserved(c, bcs=[wall]), energy, well)),

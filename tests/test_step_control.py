@@ -21,6 +21,8 @@ from problems import (
     spinodal,
 )
 
+TENSION = np.sqrt(20) * 0.4**3 / 6  # of PFHub 1's flat interface
+
 
 def falls(result):
     energy = result.history["energy"]
@@ -134,9 +136,16 @@ def test_a_sharp_step_relaxes_to_the_exact_interface(scheme):
     flow = spinodal(box([300], 60.0))
     flow.fields[0].interpolate(lambda x: 0.5 + 0.2 * np.sign(x[0] - 30.1))
     result = run(flow, 1e5, scheme=scheme)
-    tension = np.sqrt(20) * 0.4**3 / 6
-    assert result.history["energy"][-1] == pytest.approx(tension, rel=1e-3)
+    assert result.history["energy"][-1] == pytest.approx(TENSION, rel=1e-3)
     assert result.stats.steps < 1000 and falls(result)
+
+
+def test_round_off_on_a_strongly_graded_mesh_is_no_rise():
+    domain = box([100], 60.0)
+    domain.geometry.x[:] *= (domain.geometry.x / 60) ** 3
+    flow = spinodal(domain)
+    flow.fields[0].interpolate(lambda x: 0.5 + 0.2 * np.sign(x[0] - 10))
+    assert run(flow, 1e5).history["energy"][-1] == pytest.approx(TENSION, rel=0.02)
 
 
 def test_the_lagrange_scheme_runs_on_into_a_steady_state():

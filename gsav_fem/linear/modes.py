@@ -35,6 +35,10 @@ class Modes:
         if math.prod(shape) != space.global_size:
             raise NotSeparable("the nodes do not form a tensor grid")
 
+        # A form's fit to the fastest modes would be too coarse for the slowest.
+        if max(a.eigenvalues.max() * np.ptp(a.nodes) ** 2 for a in self._axes) > 1e11:
+            raise NotSeparable("the finest cells are too small beside the box for double precision")
+
         # A rank's nodes are indexed by the later axes, then by its planes across the first one.
         first, rest = shape[0], math.prod(shape[1:])
         planes, columns = (np.arange(comm.size + 1) * n // comm.size for n in (first, rest))

@@ -130,8 +130,6 @@ class AdaptiveStep:
         self.count += 1
         if self.count < 10 or self.count % 5 == 0:
             self.stabilizer.follow(it.newest)
-        if self.count % 50 == 0:
-            it.gauge(it.newest)
         self.calm, self.worst = self.calm + 1, max(ratio, 0.7 * self.worst)
         if cut and self.cut and trial.state.dt < dt / 2 and self.tau / 2 >= self._smallest():
             self.tau /= 2  # outputs come more often than steps
@@ -170,7 +168,7 @@ class AdaptiveStep:
 
     def _check_energy(self, trial: Trial) -> None:
         it = self._integrator
-        if not it.problem.forced and trial.state.energy > it.state.energy + it.noise(trial.state):
+        if not it.problem.forced and it.rises(trial.state):
             raise _Rejected(
                 "the true energy rises. The potential may not be smooth, or the auxiliary energy "
                 "may have drifted from it. Use ImplicitSAV with its defaults.",

@@ -54,7 +54,7 @@ class Integrator:
                 "The energy of the start is NaN or infinite: the fields are outside the "
                 "potential's domain. Change the start, or write x ln x as gsav_fem.xlogx(x)."
             )
-        self.gauge(values)
+        self.roughness = self._roughness(values)
         self.scale, self.first_energy = self._size(state), state.energy
         self.first_masses = state.masses
         if fault := self.scheme._fault(state.potential, self.scale):
@@ -95,18 +95,31 @@ class Integrator:
         self.scale = max(self.scale, self._size(self.state) / 4)
         levels.aux[rows] = scheme._variable(energies, self.scale)
 
-    def gauge(self, values: Array) -> None:
-        """Find how strongly the energy magnifies each field's round-off, near these values."""
+    def _roughness(self, values: Array) -> Array:
+        """How strongly the energy magnifies each field's round-off, near these values."""
         curvature = np.maximum(*self.problem.curvature(values))[:, 0]
         # Round-off in φᵀLφ grows with L's largest eigenvalue, but averages out over the nodes.
-        self.roughness = np.where(np.isfinite(curvature), curvature, 0) + [
+        return np.where(np.isfinite(curvature), curvature, 0) + [
             symbol.at_mesh_scale() / np.sqrt(field.space.global_size)
             for symbol, field in zip(self.problem.symbols, self.problem.fields, strict=True)
         ]
 
     def noise(self, state: State) -> float:
-        """The round-off in an energy."""
+        """A generous guess at the round-off in an energy."""
         return self.solver.precision * self.scale + 4e-15 * float(self.roughness @ state.squares)
+
+    def rises(self, state: State) -> bool:
+        """Whether the true energy would rise by more than its round-off, which is measured."""
+        rise = state.energy - self.state.energy - self.solver.precision * self.scale
+        if rise <= 0:
+            return False
+        shares = []
+        for nudge in 1 + np.finfo(float).eps * np.array([-1, 1, 2, 3]):
+            x = np.multiply(self.levels.x[self.levels.rows[1]], nudge, out=self.work)
+            self.solver.quadratic(x, self.more)
+            potentials = self.problem.evaluate(np.multiply(self.newest, nudge, out=self.values))
+            shares.append(x @ self.more / 2 + sum(potentials))
+        return bool(rise > 10 * np.abs(reduce(self._comm, shares) - self.state.energy).max())
 
     def attempt(
         self,
