@@ -31,12 +31,12 @@ type Simulation = Callable[[], list[float]]  # gives the energies at the times o
 def transform() -> None:
     """A whole lumped ImplicitSAV step beside one forward-and-back transform."""
     header("nodes", "step, ms", "transform, ms", "ratio", "GB")
-    for n, dim, shape, steps in [(201, 2, "quadrilateral", 160), (129, 3, "hexahedron", 16)]:
+    for n, dim, shape, steps in [(201, 2, "quadrilateral", 80), (129, 3, "hexahedron", 16)]:
         stepper = gs.Stepper(spinodal(concentration(n - 1, shape), lumped=True), 0.05)
         seconds(stepper.step, 32)  # from here on, the defect is sampled at every 16th step
         basis = np.linalg.qr(np.random.default_rng(0).random((n, n)))[0]
         there_and_back = partial(_transform, basis, np.ones((2, n**dim)), dim)
-        rounds = [[seconds(f, steps) for f in (stepper.step, there_and_back)] for _ in range(5)]
+        rounds = [[seconds(f, steps) for f in (stepper.step, there_and_back)] for _ in range(9)]
         step, bare = np.median(rounds, axis=0)
         row(f"{n}{'²³'[dim - 2]}", 1e3 * step, 1e3 * bare, step / bare, gigabytes())
 

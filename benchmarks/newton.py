@@ -3,6 +3,8 @@
 Mixed P1–P1 for (c, μ), Crank–Nicolson, and a Newton solve with MUMPS at every step.
 """
 
+from collections.abc import Iterator
+
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
@@ -28,7 +30,6 @@ class Newton:
         W = fem.functionspace(V.mesh, mixed_element([V.ufl_element()] * 2))
         self.c, self.new, self.old = c, fem.Function(W), fem.Function(W)
         self.dt = fem.Constant(V.mesh, 1.0)
-        self.steps = 0
         (u, mu), (u0, mu0) = ufl.split(self.new), ufl.split(self.old)
         q, v = ufl.TestFunctions(W)
 
@@ -54,16 +55,17 @@ class Newton:
         self.dt.value = dt
         self.old.x.array[:] = self.new.x.array
         self._problem.solve()
-        self.steps += 1
         return self._problem.solver.getConvergedReason() > 0
 
-    def run(self, t_end: float, dt: float) -> None:
-        for _ in range(round(t_end / dt)):
+    def march(self, t_end: float, dt: float) -> Iterator[float]:
+        """Yields the time after each step."""
+        for n in range(round(t_end / dt)):
             if not self.step(dt):
                 raise RuntimeError(f"Newton's method diverged at dt = {dt}")
+            yield (n + 1) * dt
         self.c.interpolate(self.new.sub(0))
 
-    def run_adaptively(self, t_end: float, tol: float) -> None:
+    def march_adaptively(self, t_end: float, tol: float) -> Iterator[float]:
         """Milne's device: the gap to a quadratic predictor, which also starts Newton's method."""
         nodes = np.ravel(self.new.function_space.sub(0).collapse()[1])
         x = self.new.x.array
@@ -77,7 +79,6 @@ class Newton:
             self.old.x.array[:] = x
             x[nodes] = guess
             self._problem.solve()
-            self.steps += 1
             error = 0.0 if self._problem.solver.getConvergedReason() > 0 else np.inf
             if len(times) == 3 and not error:
                 share = dt**3 / 2 / np.prod([t - s for s in times])
@@ -88,4 +89,5 @@ class Newton:
                 x[:] = self.old.x.array
             if len(times) == 3 or error > 1:
                 dt *= np.clip(0.9 / max(error, 1e-9) ** (1 / 3), 0.3, 2)
+            yield times[-1]
         self.c.interpolate(self.new.sub(0))

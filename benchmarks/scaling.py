@@ -53,9 +53,9 @@ def size() -> None:
         "mesh", "nodes", "solver", "set-up, s", "µs a node and step", "iterations", "GB", "growth"
     )
     for name, case in [
-        ("triangles on 512² squares", (512, "triangle", 400, 200)),
-        ("tetrahedra on 45³ cubes", (45, "tetrahedron", 70.3, 15)),
-        ("tetrahedra on 99³ cubes", (99, "tetrahedron", 154.7, 15)),
+        ("triangles on 512² squares", (512, "triangle", 400, 100)),
+        ("tetrahedra on 45³ cubes", (45, "tetrahedron", 70.3, 10)),
+        ("tetrahedra on 99³ cubes", (99, "tetrahedron", 154.7, 10)),
     ]:
         r = job(1, *case)
         speed, growth = 1e6 * r["step"] / r["nodes"], f"{r['memory'] / r['early'] - 1:.1%}"

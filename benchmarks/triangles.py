@@ -1,46 +1,67 @@
 """Against Newton's method, on 128² squares split into triangles and one core."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 import gsav_fem as gs
 import numpy as np
+from dolfinx import fem
 from matplotlib.figure import Figure
 
 from newton import Newton
-from pfhub import concentration, distance, header, row, seconds, spinodal, timed
+from pfhub import concentration, distance, header, row, seconds, spinodal
 
-type Run = tuple[np.ndarray, float, int]  # nodal values, seconds and steps
+# From the field, t_end and a δt or tol: steps that each yield the time.
+type Method = Callable[[fem.Function, float, float], Iterator[float]]
 type Curves = dict[str, list[tuple[float, float]]]  # seconds and error of each method's runs
 
 PICTURE = Path("results/benchmarks")
 
 
-def ours(t_end: float, dt: float | gs.Adaptive, scheme: object = None) -> Run:
-    """Set-up and factorisations are timed too."""
-    c = concentration(128, "triangle")
-    result, cost = timed(lambda: gs.solve(spinodal(c), t_end, dt, scheme, progress=False))
-    return c.x.array, cost, result.stats.steps
+def ours(c: fem.Function, t_end: float, setting: float, scheme: object = None) -> Iterator[float]:
+    """A scheme at a fixed step, or else step control. The set-up is part of the first step."""
+    stepper = gs.Stepper(spinodal(c), setting if scheme else gs.Adaptive(setting), scheme)
+    while stepper.t < t_end:
+        stepper.step(t_end)
+        yield stepper.t
 
 
-def newton(t_end: float, setting: float, lagged: bool = False, adaptive: bool = False) -> Run:
-    solver = Newton(concentration(128, "triangle"), lagged)
-    cost = seconds(partial(solver.run_adaptively if adaptive else solver.run, t_end, setting))
-    return solver.c.x.array, cost, solver.steps
+def newton(
+    c: fem.Function, t_end: float, setting: float, lagged: bool = False, adaptive: bool = False
+) -> Iterator[float]:
+    solver = Newton(c, lagged)
+    return (solver.march_adaptively if adaptive else solver.march)(t_end, setting)
 
 
-def race(
-    reference: np.ndarray, methods: dict[str, tuple[Callable[..., Run], list[float]]]
-) -> Curves:
+class Run:
+    def __init__(self, method: Method, t_end: float, setting: float) -> None:
+        self.c = concentration(128, "triangle")
+        self._times = method(self.c, t_end, setting)
+        self.t, self.steps, self.cost = 0.0, 0, 0.0
+
+    def advance(self, until: float) -> None:
+        while self.t < until and (t := next(self._times, None)) is not None:
+            self.t, self.steps = t, self.steps + 1
+
+
+def race(t_end: float, reference: Run, methods: dict[str, tuple[Method, list[float]]]) -> Curves:
+    """The runs take turns, so that a machine whose speed drifts treats them all alike."""
+    reference.advance(np.inf)
+    runs = {
+        (name, setting): Run(method, t_end, setting)
+        for name, (method, settings) in methods.items()
+        for setting in settings
+    }
+    for until in [*np.geomspace(t_end / 100, t_end, 40), np.inf]:
+        for run in runs.values():
+            run.cost += seconds(partial(run.advance, until))
     header("method", "δt or tol", "steps", "error", "seconds", "ms a step")
     curves: Curves = {}
-    for name, (run, settings) in methods.items():
-        for setting in settings:
-            values, cost, steps = run(setting)
-            error = distance(values, reference)
-            curves.setdefault(name, []).append((cost, error))
-            row(name, setting, steps, f"{error:.1e}", cost, 1e3 * cost / steps)
+    for (name, setting), run in runs.items():
+        error = distance(run.c.x.array, reference.c.x.array)
+        curves.setdefault(name, []).append((run.cost, error))
+        row(name, setting, run.steps, f"{error:.1e}", run.cost, 1e3 * run.cost / run.steps)
     return curves
 
 
@@ -65,16 +86,15 @@ def draw(curves: Curves, t_end: float) -> None:
 
 def newton_100() -> None:
     """The cost of a step and the time to equal error, to t = 100."""
-    reference = ours(100, 0.025, gs.ExplicitSAV("bdf3", stabilizer=0))[0]
-    implicit, explicit = gs.ImplicitSAV(stabilizer=0), gs.ExplicitSAV(stabilizer=0)
     curves = race(
-        reference,
+        100,
+        Run(partial(ours, scheme=gs.ExplicitSAV("bdf3", stabilizer=0)), 100, 0.025),
         {
-            "Newton": (partial(newton, 100), [1.0, 0.5]),
-            "lagged Newton": (partial(newton, 100, lagged=True), [1.0, 0.5]),
-            "ImplicitSAV": (lambda dt: ours(100, dt, implicit), [0.125, 0.1]),
-            "ExplicitSAV": (lambda dt: ours(100, dt, explicit), [0.125, 0.1]),
-            "Adaptive": (lambda tol: ours(100, gs.Adaptive(tol)), [1e-2, 3e-3, 1.5e-3, 5e-4]),
+            "Newton": (newton, [1.0, 0.5]),
+            "lagged Newton": (partial(newton, lagged=True), [0.5]),
+            "ImplicitSAV": (partial(ours, scheme=gs.ImplicitSAV()), [0.125, 0.1]),
+            "ExplicitSAV": (partial(ours, scheme=gs.ExplicitSAV()), [0.125, 0.1]),
+            "Adaptive": (ours, [1e-2, 3e-3, 1.5e-3, 5e-4]),
         },
     )
     ratio = (curves["Newton"][-1][0] / 200) / (curves["ImplicitSAV"][-1][0] / 1000)
@@ -87,17 +107,15 @@ def newton_100() -> None:
 
 def newton_1000() -> None:
     """The time to equal error, to t = 1,000, with step control on both sides."""
-    reference = ours(1000, gs.Adaptive(2e-5))[0]
-    controlled = partial(newton, 1000, adaptive=True)
+    controlled = partial(newton, adaptive=True)
     curves = race(
-        reference,
+        1000,
+        Run(ours, 1000, 5e-5),
         {
-            "controlled Newton": (controlled, [1e-2, 1e-3]),
-            "controlled, lagged Newton": (partial(controlled, lagged=True), [1e-2, 1e-3]),
-            "Adaptive": (lambda tol: ours(1000, gs.Adaptive(tol)), [1e-2, 3e-3, 1e-3, 3e-4]),
+            "controlled Newton": (controlled, [3e-3, 3e-4]),
+            "Adaptive": (ours, [1e-2, 3e-3, 1e-3]),
         },
     )
     print()
     lead(curves, "controlled Newton", "Adaptive")
-    lead(curves, "controlled, lagged Newton", "Adaptive")
     draw(curves, 1000)
