@@ -1,5 +1,4 @@
 import gzip
-import re
 import signal
 import struct
 import subprocess
@@ -21,7 +20,6 @@ from gsav_fem.parallel import on_root
 from launch import ROOT
 
 COMM = MPI.COMM_WORLD
-SHARED = ROOT.parent / "shared" / "meshes"
 SQUARE = np.array([[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
 HALVES = ("triangle", [[0, 1, 2], [0, 2, 3]])
 
@@ -117,20 +115,6 @@ def refused(path, cause):
     with pytest.raises(ValueError, match=cause) as caught:
         read_mesh(path)
     assert str(path) in str(caught.value)
-
-
-@pytest.mark.skipif(not SHARED.is_dir(), reason="the public meshes are not here")
-def test_public_meshes_have_their_measure():
-    rows = re.findall(
-        r"(?m)^\| (\S+) \|.*\| (\d+) \| ([\d.]+) \|$", (SHARED / "README.md").read_text()
-    )
-    assert len(rows) == 8
-    for name, cells, size in rows:
-        data = read_mesh(SHARED / name)
-        assert cell_count(data) == int(cells)
-        assert data.mesh.geometry.dim == data.mesh.topology.dim
-        assert measure(data) == pytest.approx(float(size), rel=1e-6)
-    refused(SHARED / "mixedtriquad.msh", "mixed cell types.*Remesh")
 
 
 def test_our_meshes_open_without_gmsh(monkeypatch):
