@@ -1,6 +1,6 @@
 # docs/install.md shows how to build and run this image.
 # BASE may be any Debian or Ubuntu for x86-64 whose Python is 3.12 or later.
-ARG BASE=docker.io/library/debian:trixie-slim
+ARG BASE=debian:trixie-slim
 FROM ${BASE}
 
 # DOLFINx compiles each form as it runs, so the compiler stays.
