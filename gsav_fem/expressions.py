@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.algorithms import expand_derivatives
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from .parallel import Array, Indices
 
@@ -75,6 +75,17 @@ def is_quadratic(form: ufl.Form, fields: Collection[fem.Function]) -> bool:
         return known[expr]
 
     return all(degree(part.integrand()) == 2 for part in expand_derivatives(form).integrals())
+
+
+def has_second_derivatives(form: ufl.Form, fields: Collection[fem.Function]) -> bool:
+    """Whether the form differentiates a field twice."""
+    return any(
+        isinstance(node, classes.Grad)
+        and isinstance(node.ufl_operands[0], classes.Grad)
+        and not terminals(node).isdisjoint(fields)
+        for part in expand_derivatives(form).integrals()
+        for node in unique_pre_traversal(part.integrand())
+    )
 
 
 def owned_cells(mesh: Mesh) -> Indices:

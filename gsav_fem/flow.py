@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 
 from .arguments import as_list, number, positive
-from .expressions import Expr, is_quadratic, sample, terminals
+from .expressions import Expr, has_second_derivatives, is_quadratic, sample, terminals
 from .parallel import Array, reduce
 
 
@@ -157,6 +157,13 @@ class GradientFlow:
             self._check_steady("mobility", d.mobility)
         self.quadratic = [self.checked_quadratic("quadratic", q) for q in as_list(quadratic)]
         self.potential = [self._checked_energy("potential", f) for f in as_list(potential)]
+        forms = [form for form in self.quadratic + self.potential if isinstance(form, ufl.Form)]
+        jumps = any(form.integrals_by_type("interior_facet") for form in forms)
+        if not jumps and any(has_second_derivatives(form, self.fields) for form in forms):
+            raise ValueError(
+                "The energy has second derivatives of a field, which Lagrange elements miss "
+                "between cells. Use SquaredLaplacian(field, c) in quadratic, or add dS terms."
+            )
 
     def checked_quadratic(self, name: str, item: Quadratic) -> Quadratic:
         """The item as a quadratic energy in this flow's fields, or an error."""

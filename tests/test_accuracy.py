@@ -137,6 +137,23 @@ def test_wall_potential_gives_a_robin_condition():
     assert l2_error(c, 2 * ufl.cosh(x) / (np.sinh(0.5) + 2 * np.cosh(0.5))) < 1e-6
 
 
+@pytest.mark.ranks(1, 2)
+def test_periodic_sides_are_no_walls():
+    c = field(box([5, 4], 3.0), lambda x: 2 + 0 * x[0])
+    for periodic, walls in [(False, 12), ("x", 6), (True, 0)]:
+        flow = gs.GradientFlow(gs.Nonconserved(c), c**2 * ds, c**4 * ds, periodic=periodic)
+        assert gs.Stepper(flow, 0.1).energy == pytest.approx(20 * walls)
+
+
+@pytest.mark.parametrize(
+    "scheme", [gs.ImplicitSAV, gs.ExplicitSAV, gs.ClassicSAV, gs.LagrangeMultiplier]
+)
+def test_no_potential(scheme):
+    c = field(box([4]), lambda x: 1 + 0 * x[0])
+    run(gs.GradientFlow(gs.Nonconserved(c), c**2 / 2 * dx, None), 1, 0.01, scheme())
+    assert c.x.array == pytest.approx(np.exp(-1), rel=1e-3)
+
+
 def test_source_in_the_field_itself():
     c = field(box([4]), lambda x: 0.1 + 0 * x[0])
     run(gs.GradientFlow(gs.Conserved(c, source=c * (1 - c)), grad(c) ** 2 * dx, None), 3)

@@ -42,6 +42,8 @@ def refusals(c):
         ("not quadratic.*potential", lambda: flow((c - 1) ** 2 * dx)),
         ("not quadratic.*potential", lambda: flow(abs(c) * c * dx)),
         ("semi-definite.*potential", lambda: stepper(quadratic=energy - c**2 * dx)),
+        ("SquaredLaplacian", lambda: flow(ufl.div(grad(c)) ** 2 * dx)),
+        ("Tag every wall", lambda: stepper(potential=c * ds + c * ds(1), periodic="x")),
         ("test or trial", lambda: flow(potential=c * ufl.TestFunction(c.function_space) * dx)),
         ("depends on time", lambda: flow(potential=t * c * dx, time=t)),
         ("has the tag 5", lambda: stepper(potential=c * ds(5))),
@@ -130,6 +132,16 @@ def test_an_inverse_laplacian_needs_a_connected_mesh(solver):
     flow = gs.GradientFlow(gs.Conserved(c), gs.InverseLaplacian(c, 1), c**4 * dx)
     with pytest.raises(ValueError, match="separate pieces"):
         run(flow, 1, solver=solver)
+
+
+def test_a_dirichlet_value_in_time_is_refused():
+    c = field(box([8]))
+    t = fem.Constant(c.function_space.mesh, 0.0)
+    wall = fem.dirichletbc(t, np.array([0], np.int32), c.function_space)
+    with pytest.raises(ValueError, match="constant in time"):
+        run(
+            gs.GradientFlow(gs.Nonconserved(c, bcs=[wall]), grad(c) ** 2 * dx, None, time=t), 1, 0.1
+        )
 
 
 def test_a_changed_matrix_is_refused():

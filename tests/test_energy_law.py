@@ -117,7 +117,7 @@ def test_plain_scheme_takes_any_step(kind, formula, dt):
     c = start()
     flow = gs.GradientFlow(getattr(gs, kind)(c, MOBILITY), 0.1 * grad(c) ** 2 * dx, well(c) * dx)
     if kind == "Nonconserved" and dt > 1e3:
-        dt = 1e3  # the mean has no quadratic energy, so only δt bounds its step
+        dt = 1e4  # the mean has no quadratic energy, so only δt bounds its step
     scheme = gs.ImplicitSAV(formula, stabilizer=0, relax=False)
     phi, modified, dissipation, _ = march(flow, dt, scheme, 20)
     operators = 0.2 * DENSE.K, 0 * DENSE.M, DENSE.mobility(kind, MOBILITY)

@@ -5,8 +5,10 @@ from mpi4py import MPI
 import gsav_fem as gs
 import numpy as np
 import pytest
+from dolfinx import fem
+from ufl import SpatialCoordinate, ds, dx, grad
 
-from problems import WORLD, box, model, run, spinodal
+from problems import WORLD, box, field, model, run, spinodal
 
 
 def check(simulate, tolerance=1e-9):
@@ -52,6 +54,31 @@ def test_every_solver():
             return run(flow, 0.15, 0.05, solver=solver)
 
         check(simulate, 1e-7 if solver == "krylov" else 1e-9)
+
+
+@pytest.mark.ranks(3)
+def test_a_rank_without_cells_meets_every_kind_of_term():
+    def simulate(comm):
+        c = field(box([1, 1], comm=comm), lambda x: 0.5 + 0.1 * x[0], 2, "u")
+        V, x = c.function_space, SpatialCoordinate(c.function_space.mesh)
+        floor = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], 0))
+        dynamics = gs.Nonconserved(
+            c, 1 + x[0], source=x[1] * c, bcs=[fem.dirichletbc(0.5, floor, V)]
+        )
+        flow = gs.GradientFlow(dynamics, grad(c) ** 2 * dx, x[0] * c**4 * dx + c**3 * ds)
+        return run(flow, 0.01, 0.001)
+
+    check(simulate)
+
+
+@pytest.mark.ranks(2)
+def test_every_krylov_preconditioner():
+    for name in ("allen_cahn", "thin_film", "mixed"):
+
+        def simulate(comm, name=name):
+            return run(model(name, box([24], 2 * np.pi, comm=comm)), 0.01, 0.005, solver="krylov")
+
+        check(simulate, 1e-7)
 
 
 @pytest.mark.ranks(3)

@@ -88,10 +88,10 @@ def test_factorisations_stay_few_on_the_way_to_a_million():
 
 def test_the_cache_has_a_bound():
     counts = []
-    for cache in (0, 1e9):
+    for cache in (0, 1e3, 1e9):  # the second holds no factor
         result = run(spinodal(box([20, 20], 40.0)), 300, gs.Adaptive(cache_bytes=cache))
         counts.append(result.stats.factorizations)
-    assert counts[0] > counts[1]
+    assert counts[0] == counts[1] > counts[2]
 
 
 def test_limits_on_the_step():
@@ -192,9 +192,10 @@ def test_a_quench_between_steps_is_followed(dt):
     assert c.x.array == pytest.approx(np.exp(-0.5), rel=0.01)
 
 
-def test_a_source_that_starts_late_is_not_skipped():
+@pytest.mark.parametrize("mobility", [1, 1e-6])
+def test_a_source_that_starts_late_is_not_skipped(mobility):
     c = field(box([4]))
     t = fem.Constant(c.function_space.mesh, 0.0)
-    dynamics = gs.Nonconserved(c, source=ufl.conditional(abs(t - 52) < 2, 1, 0))
+    dynamics = gs.Nonconserved(c, mobility, source=ufl.conditional(abs(t - 52) < 2, 1, 0))
     run(gs.GradientFlow(dynamics, grad(c) ** 2 * dx, None, time=t), 100)
     assert c.x.array == pytest.approx(4, rel=3e-3)

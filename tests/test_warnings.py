@@ -39,6 +39,11 @@ def test_an_accurate_run_is_silent(dt, seed, scheme, recwarn):
     assert not recwarn.list
 
 
+@pytest.mark.parametrize("dt", [100, 1e6])
+def test_a_single_huge_step(dt):
+    warned("", pfhub(50), dt, dt)
+
+
 def test_a_stabilised_run_that_lags():
     history = warned("lags", pfhub(), 20, 2, gs.ImplicitSAV(G=gs.Exp(1e4), stabilizer=1.2))
     assert np.abs(history["xi"] - 1).max() < 1e-3 and (np.diff(history["energy"]) < 0).all()

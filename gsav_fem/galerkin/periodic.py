@@ -1,8 +1,10 @@
 """Finds the nodes that periodic boundaries make one."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+import ufl
 from dolfinx import fem, geometry
 from dolfinx import mesh as meshes
 from numpy.typing import NDArray
@@ -11,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..flow import bounding_box
-from ..parallel import Array, Indices, on_root
+from ..parallel import Array, Indices, anywhere, on_root
 
 TOLERANCE = 1e-8  # of the mesh's size
 
@@ -36,6 +38,38 @@ def masters(space: fem.FunctionSpace, translations: Array) -> Indices:
     mine = (copies >= index_map.local_range[0]) & (copies < index_map.local_range[1])
     result[copies[mine] - index_map.local_range[0]] = originals[mine]
     return result
+
+
+def without_seams(
+    forms: Sequence[ufl.Form], mesh: meshes.Mesh, translations: Array
+) -> list[ufl.Form]:
+    """The forms with an untagged ds limited to the walls: periodic sides are no boundary."""
+    whole = [
+        part.subdomain_id() == "everywhere"
+        for form in forms
+        for part in form.integrals_by_type("exterior_facet")
+    ]
+    if not len(translations) or not any(whole):
+        return list(forms)
+    if not all(whole):
+        raise ValueError(
+            "A periodic flow cannot mix ds with a tagged ds(i). Tag every wall that has an energy."
+        )
+    dim = mesh.topology.dim - 1
+    mesh.topology.create_connectivity(dim, dim + 1)
+    facets = meshes.exterior_facet_indices(mesh.topology)
+    centres = meshes.compute_midpoints(mesh, dim, facets)
+    tree = KDTree(np.concatenate(mesh.comm.allgather(centres)))
+    gaps = [tree.query(centres + shift)[0] for shift in (*translations, *-translations)]
+    walls = facets[np.min(gaps, axis=0) > TOLERANCE * np.abs(translations).max()]
+    tags, some = meshes.meshtags(mesh, dim, walls, 1), anywhere(mesh.comm, len(walls))
+
+    def limited(part: ufl.Integral) -> list[ufl.Integral]:
+        if part.integral_type() != "exterior_facet":
+            return [part]
+        return [part.reconstruct(subdomain_id=1, subdomain_data=tags)] if some else []
+
+    return [ufl.Form([p for part in form.integrals() for p in limited(part)]) for form in forms]
 
 
 def _match(

@@ -15,6 +15,7 @@ from ..flow import Conserved, GradientFlow, bounding_box
 from ..parallel import Array, reduce
 from .algebra import Matrix
 from .operators import Field, describe, second_derivative
+from .periodic import without_seams
 from .potential import GRADIENT, VALUE, WALL, Potential
 from .space import Bilinear, Space
 from .symbol import Symbol, ellipticity, wavenumbers
@@ -45,6 +46,9 @@ class Problem:
 
         quadratic = _total(q for q in flow.quadratic if isinstance(q, ufl.Form))
         stabilizer = _total([] if stabilizer is None else [stabilizer])
+        quadratic, stabilizer, *forms = without_seams(
+            [quadratic, stabilizer, *flow.potential], flow.mesh, flow.translations
+        )
         self.quadratic = second_derivative(quadratic, flow.fields, spaces)
         self.stabilizer = second_derivative(stabilizer, flow.fields, spaces)
         self.couplings = [*self.quadratic, *self.stabilizer]
@@ -56,18 +60,21 @@ class Problem:
         self._work = [fem.Function(space.V) for space in spaces]
         self._local_loads = [np.zeros_like(work.x.array) for work in self._work]
         self._scratch = np.zeros(self.size)
-        forms = [_total(flow.potential)] if merge and flow.potential else flow.potential
+        forms = [_total(forms)] if merge and forms else forms
         self.potentials = [self._potential(form, 12) for form in forms]
         self._find_walls()
         self._lagged: dict[int, fem.Function] = {}
         self._source = self._potential(self._source_form(), 4)
 
         sources = [d.source for d in flow.dynamics if d.source is not None]
+        boundary = [_values(bc.g) for d in flow.dynamics for bc in d.bcs]
+        own = [field.x.array for field in flow.fields]
         self._watches = [
-            _Watch(flow.fields),
+            _Watch(map(_values, flow.fields)),
             self._watch(flow.potential),
             self._watch(sources),
             self._watch([quadratic, stabilizer, *(d.mobility for d in flow.dynamics)]),
+            _Watch(a for a in boundary if not any(np.may_share_memory(a, f) for f in own)),
         ]
 
     def matrices(self) -> dict[Space, list[Matrix]]:
@@ -114,7 +121,12 @@ class Problem:
     def outside_changes(self) -> tuple[bool, bool]:
         """Whether the user has changed the fields, and the potentials, since the last step."""
         changed = reduce(self.comm, [watch.changed() for watch in self._watches]) > 0
-        fields, potentials, source, operators = changed.tolist()
+        fields, potentials, source, operators, boundary = changed.tolist()
+        if boundary:
+            raise ValueError(
+                "The value of a Dirichlet condition has changed, but it must be constant in time. "
+                "Make a new Stepper, or call solve again, for each new value."
+            )
         if operators:
             raise ValueError(
                 "A Constant or Function in quadratic, stabilizer or mobility has changed, but "
@@ -242,14 +254,13 @@ class Problem:
     def _watch(self, items: Sequence[Any]) -> "_Watch":
         found = set().union(*(terminals(item) for item in items if not isinstance(item, Number)))
         inputs = [t for t in found if isinstance(t, fem.Function | fem.Constant)]
-        return _Watch(set(inputs) - {*self.flow.fields, self.flow.time})
+        return _Watch(map(_values, set(inputs) - {*self.flow.fields, self.flow.time}))
 
 
 class _Watch:
     """Notices when Functions or Constants change."""
 
-    def __init__(self, items: Iterable[Any]) -> None:
-        arrays = [item.x.array if isinstance(item, fem.Function) else item.value for item in items]
+    def __init__(self, arrays: Iterable[Array]) -> None:
         self._bits = [array.reshape(-1).view(np.int64) for array in arrays]
         self._copies = [bits.copy() for bits in self._bits]
         self._differs = [np.zeros(len(bits), dtype=bool) for bits in self._bits]
@@ -263,6 +274,11 @@ class _Watch:
             np.not_equal(bits, copy, out=differs).any()
             for bits, copy, differs in zip(self._bits, self._copies, self._differs, strict=True)
         )
+
+
+def _values(item: Any) -> Array:
+    """The storage of a Function or a Constant."""
+    return item.x.array if hasattr(item, "x") else item.value
 
 
 def _total(forms: Iterable[ufl.Form]) -> ufl.Form:

@@ -63,6 +63,8 @@ class AdaptiveStep:
         self._formula, self._settings = formula, settings
         self.estimator = Estimator(integrator)
         self.rejected = 0
+        # No error estimate foresees a source that has yet to start, so such flows step warily.
+        self._timed = integrator.problem.forced and integrator.problem.flow.time is not None
 
     def restart(self) -> None:
         settings = self._settings
@@ -112,6 +114,9 @@ class AdaptiveStep:
     def step(self, until: float) -> None:
         """Take one accepted step, which ends at `until` if it would pass it."""
         it, levels = self._integrator, self._integrator.levels
+        if self.count == 0 and self._timed and not self._settings.dt_start:
+            while self.tau > (until - it.state.t) / 100 and self.tau / 2 >= self._smallest():
+                self.tau /= 2
         while True:
             formula, dt = self._next_formula(), self.dt
             try:
@@ -207,11 +212,9 @@ class AdaptiveStep:
             self._settle()
 
     def _longest(self) -> float:
-        it = self._integrator
-        if self._settings.dt_max or not it.problem.forced or it.problem.flow.time is None:
+        if self._settings.dt_max or not self._timed:
             return self._settings.dt_max or 1e200
-        # No error estimate foresees a source that has yet to start.
-        return max((it.state.t - self.origin) / 16, self.tau)
+        return max((self._integrator.state.t - self.origin) / 16, self.tau)
 
 
 class _Rejected(Exception):

@@ -40,7 +40,7 @@ class FixedStep:
         t = until if abs(t - until) <= 1e-9 * self.dt else t
         # Every early step is sampled, and ever fewer of the later ones.
         stride = 2 ** min(4, max(0, self.count.bit_length() - 2))
-        sampled = not self.warned and self.count > 0 and self.count % stride == 0
+        sampled = not self.warned and self.count % stride == 0
         if isinstance(self.stabilizer, Automatic):
             trial = self._stabilized(self.stabilizer, t, sampled)
         else:
@@ -58,6 +58,8 @@ class FixedStep:
     def _tally(self, estimate: Estimate, steps: int) -> None:
         """Add up the errors and the changes, in units of the fields' amplitude."""
         size = steps / max(estimate.peak, estimate.change, estimate.floor, 1e-300)
+        if self.count == 0 and estimate.lag < 1:
+            return  # the bdf1 start is judged only if it is frozen
         error = max(estimate.error - estimate.floor, 0)
         # While a rough start dies away, most of the error is in waves that will soon be gone.
         fading = self.count < 8 and estimate.amplitude < estimate.peak

@@ -176,7 +176,9 @@ class LagrangeMultiplier(Scheme):
         def residual(xi: Array) -> Array:
             return potential(xi) - self._advance(balance, xi)
 
-        one = np.ones(1)
+        one = np.ones(len(balance.potential))
+        if not len(one):
+            return one
         xi = newton(residual, one, balance.noise)
         if xi is not None:
             return xi
