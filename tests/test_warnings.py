@@ -44,6 +44,14 @@ def test_a_single_huge_step(dt):
     warned("", pfhub(50), dt, dt)
 
 
+@pytest.mark.parametrize("dt", [1, 1e6])
+def test_a_long_step_to_rest_is_silent(dt, recwarn):
+    flow = spinodal(box([6, 6]))  # too small a box for any wave to grow
+    start = np.ptp(flow.fields[0].x.array)
+    run(flow, 20 * dt, dt)
+    assert np.ptp(flow.fields[0].x.array) < 1e-6 * start and not recwarn.list
+
+
 def test_a_stabilised_run_that_lags():
     history = warned("lags", pfhub(), 20, 2, gs.ImplicitSAV(G=gs.Exp(1e4), stabilizer=1.2))
     assert np.abs(history["xi"] - 1).max() < 1e-3 and (np.diff(history["energy"]) < 0).all()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..errors import StepError
-from .defect import Estimate, Estimator
+from .defect import Estimator
 from .formulas import BDF1, BDF2, BDF3, CN, Formula
 from .integrator import Integrator
 from .stabilizers import MARGIN, Automatic, Stabilizer
@@ -46,7 +46,7 @@ class FixedStep:
         else:
             trial = self._attempt(t, sampled)
         if sampled:
-            self._tally(self.estimator.estimate(trial), stride)
+            self._tally(trial, stride)
         self._integrator.accept(trial)
         self.count += 1
         fault = None if self.warned else self._fault(trial.state)
@@ -55,11 +55,16 @@ class FixedStep:
         self.warned = True
         return f"dt = {self.dt:g} is too long for an accurate answer: at t = {t:g}, {fault}"
 
-    def _tally(self, estimate: Estimate, steps: int) -> None:
+    def _tally(self, trial: Trial, steps: int) -> None:
         """Add up the errors and the changes, in units of the fields' amplitude."""
+        estimator = self.estimator
+        estimate = estimator.estimate(trial)
+        if self.count == 0:
+            # The bdf1 start is judged only if it is frozen, and not because it has come to rest.
+            flat = (estimator.spread(trial.state) <= 0.1 * estimator.seen).all()
+            if estimate.lag < 1 or flat:
+                return
         size = steps / max(estimate.peak, estimate.change, estimate.floor, 1e-300)
-        if self.count == 0 and estimate.lag < 1:
-            return  # the bdf1 start is judged only if it is frozen
         error = max(estimate.error - estimate.floor, 0)
         # While a rough start dies away, most of the error is in waves that will soon be gone.
         fading = self.count < 8 and estimate.amplitude < estimate.peak
