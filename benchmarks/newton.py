@@ -38,18 +38,22 @@ class Newton:
             return (mu - slope) * v * dx - 2 * inner(grad(u), grad(v)) * dx
 
         flux = self.dt * 5 * inner(grad(mu + mu0) / 2, grad(q)) * dx
-        options = {"snes_rtol": 1e-6, "snes_linesearch_type": "none"}
-        self._problem = NonlinearProblem(
-            (u - u0) * q * dx + flux + chemical(u, mu),
-            self.new,
-            petsc_options_prefix=f"newton_{id(self)}_",
-            petsc_options=options | (LAGGED if lagged else EXACT),
-        )
+
+        def problem(options: dict[str, object]) -> NonlinearProblem:
+            return NonlinearProblem(
+                (u - u0) * q * dx + flux + chemical(u, mu),
+                self.new,
+                petsc_options_prefix=f"newton_{id(self)}_",
+                petsc_options={"snes_rtol": 1e-6, "snes_linesearch_type": "none"} | options,
+            )
+
         # Crank–Nicolson keeps its second order only if μ starts consistent with c.
         self.new.sub(0).interpolate(c)
         self.old.x.array[:] = self.new.x.array
         self.dt.value = 0.0
-        self._problem.solve()
+        problem(EXACT).solve()
+        # A solver of its own, or the lagged steps would inherit the factor of δt = 0.
+        self._problem = problem(LAGGED if lagged else EXACT)
 
     def step(self, dt: float) -> bool:
         self.dt.value = dt
