@@ -69,7 +69,16 @@ class Tape:
         spent: dict[int, list[int]] = {target: [] for target, _, _ in self._calls}
         for slot in last.keys() - set(self._outputs):
             spent[last[slot]].append(slot)
-        self._program = [(*call, spent[call[0]]) for call in self._calls]
+        # A call writes over a spent operand, if that is an array of floats that the tape made.
+        arrays, made = set(self._inputs), set()
+        self._program = []
+        for target, call, slots in self._calls:
+            arithmetic = isinstance(call, np.ufunc) and "d" * call.nin + "->d" in call.types
+            out = [slot for slot in spent[target] if arithmetic and slot in made][:1]
+            self._program.append((target, call, (*slots, *out), spent[target]))
+            if not arrays.isdisjoint(slots):
+                arrays.add(target)
+                made |= {target} if arithmetic else set()
 
     def __call__(self, inputs: Sequence[Any]) -> list[Any]:
         values = self._values.copy()
