@@ -14,7 +14,7 @@ demo: venv
 
 test:
 	@scripts/make-venv test
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint:
 	@scripts/make-venv lint

@@ -1,6 +1,7 @@
 """`@pytest.mark.ranks(1, 3)` runs a test on each number of ranks, under mpirun."""
 
 import os
+from collections import defaultdict
 
 # Test processes share the cores, so threads would only fight.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -30,15 +31,35 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("ranks", marker.args, indirect=True, ids=lambda n: f"{n}ranks")
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_pyfunc_call(pyfuncitem):
-    count = pyfuncitem.funcargs["ranks"]
-    if count == 1 or MPI.COMM_WORLD.size > 1:
-        return None
-    plain = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}  # halves the start-up time
-    options = ["-qxs", "-p", "no:cacheprovider", "-p", "pytest_timeout"]
-    mpirun(count, "-m", "pytest", *options, pyfuncitem.nodeid, env=plain)
-    return True
+class Job(pytest.Item):
+    """The tests for one number of ranks. They share a job, since starting it takes seconds."""
+
+    def __init__(self, count, tests, **arguments):
+        super().__init__(name=f"tests_on_{count}_ranks", **arguments)
+        self.count, self.tests = count, tests
+        self.add_marker(pytest.mark.timeout(0))  # mpirun and each test have their own
+
+    def runtest(self):
+        plain = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+        options = ["-qxs", "-p", "no:cacheprovider", "-p", "pytest_timeout"]
+        options += ["--timeout=200", "--timeout-method=thread"]  # a signal would wait for MPI
+        mpirun(self.count, "-m", "pytest", *options, *self.tests, env=plain, timeout=900)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(session, items):
+    if MPI.COMM_WORLD.size > 1:
+        return
+    groups = defaultdict(list)
+    for item in items:
+        groups[item.callspec.params.get("ranks", 1) if hasattr(item, "callspec") else 1].append(
+            item
+        )
+    serial = groups.pop(1, [])
+    items[:] = [
+        Job.from_parent(session, count=count, tests=[item.nodeid for item in group])
+        for count, group in sorted(groups.items())
+    ] + serial
 
 
 def pytest_exception_interact(report):
