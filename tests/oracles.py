@@ -16,8 +16,10 @@ def interpolant(grid):
     spectrum, k = fft.fft2(grid, norm="forward"), _wave_numbers(len(grid))
 
     def values(points):
-        x, y = (np.exp(1j * np.outer(axis + np.pi, k)) for axis in points[:2])
-        return np.sum((x @ spectrum) * y, axis=1).real
+        # A box has few distinct coordinates, so the series is summed on their grid.
+        (x, i), (y, j) = (np.unique(axis.round(13), return_inverse=True) for axis in points[:2])
+        x, y = (np.exp(1j * np.outer(axis + np.pi, k)) for axis in (x, y))
+        return (x @ spectrum @ y.T).real[i, j]
 
     return values
 

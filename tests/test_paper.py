@@ -33,7 +33,9 @@ def test_transforms_agree_with_a_fourier_solver(folder):
 
 
 @pytest.mark.parametrize(
-    "flags", ["--t-end 2", "--dt 1e-4 --t-end 0.15"], ids=["defaults", "paper"]
+    "flags",
+    ["--t-end 0.5", pytest.param("--dt 1e-4 --t-end 0.15", marks=pytest.mark.slow)],
+    ids=["defaults", "paper"],
 )
 def test_flory_huggins_stays_in_its_domain(folder, flags):
     found = demo("flory_huggins", flags, folder)
@@ -42,8 +44,9 @@ def test_flory_huggins_stays_in_its_domain(folder, flags):
     assert found.result.stats.solver == "tensor"
 
 
-def test_thin_film_coarsens_logarithmically(folder):
-    found = demo("thin_film", "--t-end 100", folder)
+@pytest.mark.parametrize("t_end", [6, pytest.param(100, marks=pytest.mark.slow)])
+def test_thin_film_coarsens_logarithmically(folder, t_end):
+    found = demo("thin_film", f"--t-end {t_end}", folder)
     assert found.slope == pytest.approx(-(np.pi**2), rel=0.15)
     assert energies(found.result, [1]) == pytest.approx(-29.3, rel=0.05)  # Fourier, another seed
     assert falls(found.result)
@@ -62,6 +65,7 @@ def test_copolymer_forms_stripes_under_both_transforms(folder):
     assert exp[1] == pytest.approx(sqrt[1], abs=0.01)
 
 
+@pytest.mark.slow
 def test_copolymer_with_defaults():
     script = library("block_copolymer")
     flow = script.copolymer(cells=20, degree=4, seed=2)

@@ -38,20 +38,23 @@ def test_spinodal_on_the_sphere(folder):
     assert falls(result) and energy[-1] < 0.8 * energy[0]
 
 
-def test_ostwald_ripening(folder):
-    result = demo("ostwald", "", folder).result
-    assert energies(result, PFHUB_2B) == pytest.approx(list(PFHUB_2B.values()), rel=0.005)
+@pytest.mark.parametrize("t_end", [1, pytest.param(20, marks=pytest.mark.slow)])
+def test_ostwald_ripening(folder, t_end):
+    result = demo("ostwald", f"--t-end {t_end}", folder).result
+    known = {t: energy for t, energy in PFHUB_2B.items() if t <= t_end}
+    assert energies(result, known) == pytest.approx(list(known.values()), rel=0.005)
     assert falls(result)
     assert result.stats.solver == "tensor"
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_manufactured_order_in_space(degree):
     run = library("manufactured").run
     coarse, fine = (run(n, degree, 0.1)[1] for n in (64, 128))
     assert np.log2(coarse / fine) == pytest.approx(degree + 1, rel=0.1)
 
 
+@pytest.mark.slow
 def test_manufactured_order_in_time():
     run = library("manufactured").run
     a, b, c = (run(64, 1, dt)[0].x.array.copy() for dt in (0.1, 0.05, 0.025))

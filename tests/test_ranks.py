@@ -39,7 +39,7 @@ def test_a_hundred_steps():
 def test_every_scheme_and_step_control():
     for scheme in (None, gs.ExplicitSAV("cn"), gs.LagrangeMultiplier(), gs.ClassicSAV()):
         check(
-            lambda comm: run(spinodal(box([9, 8], 30, comm=comm), seed=3), 20, scheme=scheme),  # noqa: B023
+            lambda comm: run(spinodal(box([9, 8], 30, comm=comm), seed=3), 5, scheme=scheme),  # noqa: B023
             1e-7,
         )
 

@@ -159,9 +159,11 @@ def test_uncoupled_fields_are_solved_apart_and_equal_blocks_share():
         assert run(flow, 0.1, 0.01, scheme).stats.factorizations == blocks
 
 
-@pytest.mark.parametrize("solver", ["direct", "krylov", "tensor"])
+@pytest.mark.parametrize(
+    "solver", [pytest.param("direct", marks=pytest.mark.slow), "krylov", "tensor"]
+)
 def test_a_step_allocates_no_field_and_reduces_seldom(solver):
-    flow = spinodal(box([400, 400], 400.0, "quadrilateral"), lumped=True)
+    flow = spinodal(box([310, 310], 310.0, "quadrilateral"), lumped=True)
     stepper = gs.Stepper(flow, 0.1, solver=solver)
     for _ in range(3):
         stepper.step()

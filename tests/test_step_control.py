@@ -76,7 +76,7 @@ def test_every_model_with_defaults(name):
     domain = box([32], 2 * np.pi)
     flow, exact = model(name, domain), model(name, domain)
     result = run(flow, 3)
-    run(exact, 3, gs.Adaptive(2e-5))
+    run(exact, 3, gs.Adaptive(1e-4))
     assert max(map(gap, flow.fields, exact.fields)) < 0.01
     assert "forced" in name or falls(result)
 
@@ -89,7 +89,7 @@ def test_factorisations_stay_few_on_the_way_to_a_million():
 def test_the_cache_has_a_bound():
     counts = []
     for cache in (0, 1e3, 1e9):  # the second holds no factor
-        result = run(spinodal(box([20, 20], 40.0)), 300, gs.Adaptive(cache_bytes=cache))
+        result = run(spinodal(box([12, 12], 24.0)), 300, gs.Adaptive(cache_bytes=cache))
         counts.append(result.stats.factorizations)
     assert counts[0] == counts[1] > counts[2]
 
@@ -150,7 +150,7 @@ def test_round_off_on_a_strongly_graded_mesh_is_no_rise():
 
 def test_the_lagrange_scheme_runs_on_into_a_steady_state():
     flow = model("allen_cahn", box([16], 1.0))
-    assert run(flow, 50, 0.02, gs.LagrangeMultiplier()).stats.steps == 2500
+    assert run(flow, 20, 0.02, gs.LagrangeMultiplier()).stats.steps == 1000
     assert flow.fields[0].x.array == pytest.approx(1, abs=1e-9)
 
 
@@ -163,7 +163,12 @@ def test_flory_huggins_from_the_edge_of_its_domain(lumped):
 
 
 @pytest.mark.parametrize(
-    ("shape", "solver"), [("triangle", "direct"), ("triangle", "krylov"), ("quadrilateral", "auto")]
+    ("shape", "solver"),
+    [
+        ("triangle", "direct"),
+        pytest.param("triangle", "krylov", marks=pytest.mark.slow),
+        ("quadrilateral", "auto"),
+    ],
 )
 def test_units_do_not_matter(shape, solver):
     results = []

@@ -31,7 +31,7 @@ def test_any_step_stays_bounded(dt, seed):
     assert energy.max() <= energy[0] and energy[-1] < 0.6 * energy[0]
 
 
-@pytest.mark.parametrize("dt", [0.02, 0.1])
+@pytest.mark.parametrize("dt", [pytest.param(0.02, marks=pytest.mark.slow), 0.1])
 @pytest.mark.parametrize("seed", [None, 1])
 @pytest.mark.parametrize("scheme", [None, gs.ExplicitSAV("cn", stabilizer=0, relax=False)])
 def test_an_accurate_run_is_silent(dt, seed, scheme, recwarn):
