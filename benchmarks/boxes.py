@@ -63,7 +63,7 @@ def defaults() -> None:
         options = {"save_at": CONVERGED, "callback": keep, "progress": False}
         result, cost = timed(partial(gs.solve, flow, t_end, gs.Adaptive(tol), **options))
         if t_end > 100:
-            errors = 100 * worst(energies(result)), f"{distance(fields[tol], fields[1e-5]):.1e}"
+            errors = 100 * worst(energies(result))[0], f"{distance(fields[tol], fields[1e-5]):.1e}"
             row(f"{t_end:.0e}", tol, result.stats.steps, result.stats.rejected, cost, *errors)
 
 
@@ -71,9 +71,10 @@ def energies(result: Any) -> list[float]:
     return list(np.interp(list(CONVERGED), result.history["t"], result.history["energy"]))
 
 
-def worst(energies: list[float]) -> float:
-    """The largest relative error among the energies at the times of CONVERGED."""
-    return np.abs(np.divide(energies, list(CONVERGED.values())) - 1).max()
+def worst(energies: list[float]) -> tuple[float, int]:
+    """The largest relative error among the energies at the times of CONVERGED, and its time."""
+    errors = np.abs(np.divide(energies, list(CONVERGED.values())) - 1)
+    return errors.max(), list(CONVERGED)[errors.argmax()]
 
 
 def ours(degree: int, cells: int, tol: float) -> Simulation:
@@ -145,14 +146,14 @@ SETTINGS: dict[str, tuple[Callable[..., Simulation], list[tuple[float, ...]]]] =
 
 def peers() -> None:
     """To t = 1,000, each at the first of its settings that keeps every energy within 0.25%."""
-    header("code", "setting", "worst energy, %", "seconds", "compiling, s")
+    header("code", "setting", "worst energy, %", "at t", "seconds", "compiling, s")
     costs = {}
     for name, (prepare, settings) in SETTINGS.items():
         for setting in settings:
             simulate, compiling = timed(partial(prepare, *setting))
             values, cost = timed(simulate)
-            error = worst(values)
-            row(name, setting, 100 * error, cost, compiling)
+            error, t = worst(values)
+            row(name, setting, 100 * error, t, cost, compiling)
             # If even the last setting misses, its time is a lower bound.
             costs[name.split()[0]] = cost, "" if error <= TOLERANCE else "more than "
             if error <= TOLERANCE:
