@@ -8,6 +8,7 @@ import gsav_fem as gs
 import numpy as np
 from dolfinx import fem
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from newton import Newton
 from pfhub import concentration, distance, header, row, seconds, spinodal
@@ -78,6 +79,9 @@ def draw(curves: Curves, t_end: float) -> None:
     for name, runs in curves.items():
         axes.loglog(*zip(*runs, strict=True), "s--" if "Newton" in name else "o-", label=name)
     axes.set(xlabel="seconds", ylabel="error of the field", title=f"PFHub 1b to t = {t_end:g}")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(which="both", alpha=0.25)
     figure.legend(loc="outside lower center", ncols=3, fontsize=8, frameon=False)
     PICTURE.mkdir(parents=True, exist_ok=True)
