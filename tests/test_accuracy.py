@@ -195,6 +195,14 @@ def test_energy_and_load_equal_ffcx():
         assert gap(f, old) > 1e-5
 
 
+def test_a_clipped_potential_equals_its_form():
+    domain = box([7, 5])
+    c = field(domain, lambda x: np.sin(3 * x[0] + x[1]))
+    potential = ufl.min_value(ufl.max_value(c**2, 0.1), 0.8) * dx(degree=4)
+    stepper = gs.Stepper(gs.GradientFlow(gs.Nonconserved(c), None, potential), 1e-3)
+    assert stepper.energy == pytest.approx(integral(domain, potential), rel=1e-13)
+
+
 def test_lumping_is_nodal_quadrature():
     domain = box([7, 5])
     c, x = field(domain, lambda x: np.sin(3 * x[0] + x[1])), ufl.SpatialCoordinate(domain)

@@ -1,7 +1,7 @@
 """Scalar UFL expressions as a list of NumPy calls that share their common parts."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,9 @@ from ufl import classes
 
 from ..expressions import Expr, terminals, varies
 from .density import NotPointwise
+
+# The result's slot, the call, its operands, the slot to write over, and those to drop.
+Step = tuple[int, Callable[..., Any], tuple[int, ...], int | None, list[int]]
 
 _CALLS: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
@@ -63,7 +66,9 @@ class Tape:
         self._slots: dict[Any, int] = dict(zip(symbols, self._inputs, strict=True))
         self._calls: list[tuple[int, Callable[..., Any], tuple[int, ...]]] = []
         self._outputs = [self._visit(ufl.as_ufl(output)) for output in outputs]
+        self._program = list(self._schedule())
 
+    def _schedule(self) -> Iterator[Step]:
         # Dropping each array after its last use keeps the work inside the cache.
         last = {slot: target for target, _, slots in self._calls for slot in slots}
         spent: dict[int, list[int]] = {target: [] for target, _, _ in self._calls}
@@ -71,11 +76,10 @@ class Tape:
             spent[last[slot]].append(slot)
         # A call writes over a spent operand, if that is an array of floats that the tape made.
         arrays, made = set(self._inputs), set()
-        self._program = []
         for target, call, slots in self._calls:
             arithmetic = isinstance(call, np.ufunc) and "d" * call.nin + "->d" in call.types
-            out = [slot for slot in spent[target] if arithmetic and slot in made][:1]
-            self._program.append((target, call, (*slots, *out), spent[target]))
+            out = next((slot for slot in spent[target] if arithmetic and slot in made), None)
+            yield target, call, slots, out, spent[target]
             if not arrays.isdisjoint(slots):
                 arrays.add(target)
                 made |= {target} if arithmetic else set()
@@ -84,8 +88,9 @@ class Tape:
         values = self._values.copy()
         for slot, value in zip(self._inputs, inputs, strict=True):
             values[slot] = value
-        for target, call, slots, spent in self._program:
-            values[target] = call(*[values[slot] for slot in slots])
+        for target, call, slots, out, spent in self._program:
+            operands = [values[slot] for slot in slots]
+            values[target] = call(*operands) if out is None else call(*operands, out=values[out])
             for slot in spent:
                 values[slot] = None
         return [values[slot] for slot in self._outputs]
