@@ -42,6 +42,7 @@ class Job(pytest.Item):
     def runtest(self):
         plain = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
         options = ["-qxs", "-p", "no:cacheprovider", "-p", "pytest_timeout"]
+        options += ["-m", ""]  # they are selected already, and may be slow ones
         options += ["--timeout=200", "--timeout-method=thread"]  # a signal would wait for MPI
         mpirun(self.count, "-m", "pytest", *options, *self.tests, env=plain, timeout=900)
 
@@ -52,9 +53,8 @@ def pytest_collection_modifyitems(session, items):
         return
     groups = defaultdict(list)
     for item in items:
-        groups[item.callspec.params.get("ranks", 1) if hasattr(item, "callspec") else 1].append(
-            item
-        )
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        groups[parameters.get("ranks", 1)].append(item)
     serial = groups.pop(1, [])
     items[:] = [
         Job.from_parent(session, count=count, tests=[item.nodeid for item in group])
