@@ -1,52 +1,210 @@
-"""What the stepper asks of a step control."""
+"""The error test, and the order and length of the next step. It sees numbers only.
 
-from typing import Any, NamedTuple, Protocol
+A norm is an array with a column for each field. Its rows are channels: the whole field, and its
+pattern about its own mean. Each channel of each field must pass the test by itself.
+"""
 
-from .estimate import Estimator
-from .stabilizers import Stabilizer
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-# Derived: a step that ends this close to a wanted time, in units of δt, ends there. Sums of
-# steps miss by round-off only.
-LANDING = 1e-9
-# Tuned: a step cut to this fraction replaces the last level, or round-off would pass for slopes.
-SLIVER = 1e-3
+import numpy as np
+
+from ..errors import StepError
+from ..parallel import Array
+from .goal import LANDING, Goal
+from .settings import Adaptive
+
+# Tuned: a step of order k may err by this times tol^(1 + 1/k) of the amplitude. The error of the
+# whole path is then in proportion to tol.
+OF_AMPLITUDE = 0.3
+# Tuned: and by so many times tol of its own change, as the field speeds up or slows down.
+SPEEDING, SLOWING = 2, 20
+# Tuned: this part of the time so far is brief. To be late by tol times that is harmless.
+BRIEF = 1e-3
+# Tuned: a field whose amplitude is below so many changes has only begun to move.
+NEWBORN = 10
+# Tuned: the error that a step aims at, and the most that passes, over the error allowed.
+AIM, PASS = 0.6, 1.5
+# Tuned: the least factor on the step; the largest at orders 1 and 2; and the largest above, where
+# BDF bears less change.
+SHRINK, GROW, GROW_GENTLY = 0.25, 2.0, 1.3
+# Tuned: no estimate foresees a source in time or a callback's change. So the first step stays
+# below this part of the way, and the later ones below this part of the time so far.
+WARY_START, WARY_STEP = 1 / 100, 1 / 16
+# Derived: a step below this part of t has fewer than three digits left.
+SMALLEST = 1e-13
+# Derived: a step this long can still be squared.
+ENDLESS = 1e150
+# Derived: BDF of a higher order is stable for too few problems.
+HIGHEST_ORDER = 5
 
 
-class Goal(NamedTuple):
-    """Where a step is heading."""
+@dataclass(frozen=True)
+class Progress:
+    """All that the next step depends on."""
 
-    until: float  # an adaptive step that would pass this time ends there
-    end: float  # of the whole run
-    binding: bool = False  # whether a fixed step must end at `until` too
+    origin: float
+    first: float  # a time that is short beside those of the problem
+    dt: float  # of the next step, unless it is cut short
+    peak: Array  # the largest norm so far
+    path: Array  # the sum of the changes
+    speed: Array  # in the last step
+    order: int = 1
+    held: int = 0  # steps since the order changed
+    steps: int = 0  # since the history began
+    error: float = AIM  # of the last step
+    ramp: float = ENDLESS  # the time since which a callback has changed the flow at every step
 
 
-class Controller(Protocol):
-    """Chooses steps, and accepts or rejects them."""
-
-    stabilizer: Stabilizer
-    estimator: Estimator
-    rejected: int
-    memory: Any  # a frozen dataclass of all that the next step depends on
+class Step(NamedTuple):
+    start: float
+    end: float
+    order: int
 
     @property
     def dt(self) -> float:
-        """The next step to try."""
-
-    def restart(self) -> None:
-        """Begin afresh from the integrator's state."""
-
-    def follow_inputs(self) -> None:
-        """Take note that the user has changed a potential or a source."""
-
-    def step(self, goal: Goal) -> str | None:
-        """Take one accepted step. Returns the text of a warning that is due."""
+        return self.end - self.start
 
 
-def landed(t: float, dt: float, until: float) -> float:
-    """The end of a step, or `until` if they differ by round-off."""
-    return until if abs(t - until) <= LANDING * dt else t
+class Controller:
+    """With an `order`, it keeps to that. Steps lie on a grid of so many `rungs` to each doubling.
+
+    The grid keeps the round-off of the solver and of the ranks out of the steps. A run is `wary`
+    if time or a callback can change the flow.
+    """
+
+    def __init__(self, settings: Adaptive, order: int | None, rungs: int, wary: bool) -> None:
+        self._settings, self._rungs, self._wary, self._free = settings, rungs, wary, order is None
+        # A high order pays only if the error is small. This is 4 at the default tol.
+        self.highest = order or min(max(round(1 - math.log10(settings.tol)), 2), HIGHEST_ORDER)
+        self._bound = OF_AMPLITUDE * settings.tol ** (1 + 1 / self.highest)
+
+    def start(self, t: float, rate: float, growth: float, amplitude: Array) -> Progress:
+        """At the `rate` of the problem's own forces. No wave has a higher `growth`."""
+        first = self._first(rate)
+        dt = min(self._settings.dt_start or first, 1 / growth if growth > 0 else math.inf)
+        return Progress(t, first, self._limited(dt), amplitude, 0 * amplitude, 0 * amplitude)
+
+    def restart(self, progress: Progress, rate: float) -> Progress:
+        """After a jump, beyond which the past levels say nothing."""
+        dt = self._limited(min(progress.dt, self._first(rate)))
+        return replace(progress, dt=dt, order=1, held=0, steps=0, error=AIM)
+
+    def aim(self, progress: Progress, t: float, goal: Goal) -> Progress:
+        """With the limits that depend on where the run is heading."""
+        settings, longest = self._settings, math.inf
+        if t == progress.origin:
+            wary = WARY_START * (goal.until - t)
+            progress = replace(progress, first=min(progress.first, wary))
+            longest = wary if self._wary and not settings.dt_start else longest
+        if progress.ramp <= t:  # it arrives half a step late, which must be little beside it
+            speed = np.max(progress.speed / np.fmax(progress.peak, SMALLEST * progress.speed))
+            late = SPEEDING * settings.tol
+            longest = min(late * (t - progress.ramp) + self._brief(progress, t), longest)
+            longest = min(late / speed + SHRINK * progress.first, longest) if speed > 0 else longest
+        return replace(progress, dt=self._limited(min(progress.dt, longest)))
+
+    def propose(self, progress: Progress, t: float, until: float) -> Step:
+        """The next step. If it is to land on `until`, it leaves no sliver before that."""
+        left, dt = until - t, progress.dt
+        if left <= dt * (1 + LANDING):
+            return Step(t, until, progress.order)
+        return Step(t, t + (left / 2 if left < 2 * dt * (1 - LANDING) else dt), progress.order)
+
+    def allowed(self, progress: Progress, step: Step, change: Array, noise: Array) -> Array:
+        """The error allowed in a step that makes this change, of which `noise` is round-off."""
+        tol, speed = self._settings.tol, change / step.dt
+        spared = np.maximum(speed, progress.speed) * self._brief(progress, step.start)
+        size = np.maximum(progress.peak, change)
+        size = np.where(progress.peak <= NEWBORN * change, np.maximum(size, spared), size)
+        by_path = self._bound * (progress.path + change + spared)
+        by_change = tol * (np.where(speed < progress.speed, SLOWING, SPEEDING) * change + spared)
+        return np.asarray(np.minimum(self._bound * size, np.minimum(by_path, by_change) + noise))
+
+    def passes(self, step: Step, errors: dict[int, float]) -> bool:
+        """The error test. `errors` has, by order, the largest error over the error allowed."""
+        return errors[step.order] <= PASS
+
+    def accept(
+        self,
+        progress: Progress,
+        step: Step,
+        errors: dict[int, float],
+        change: Array,
+        amplitude: Array,
+    ) -> Progress:
+        """The progress after a step that passed."""
+        progress = replace(
+            progress,
+            peak=np.maximum(progress.peak, amplitude),
+            path=progress.path + change,
+            speed=change / step.dt,
+            steps=progress.steps + 1,
+        )
+        if step.dt < SHRINK * progress.dt:  # a sliver says nothing of the next step
+            return progress
+        order, error = step.order, max(errors[step.order], SMALLEST)
+        factors = {k: _factor(k, max(e, SMALLEST)) for k, e in errors.items() if k <= self.highest}
+        if not self._free:
+            order = min(progress.steps, self.highest)
+        elif progress.held:
+            order = max(factors, key=lambda k: (min(factors[k], GROW), factors[k]))
+        # An error that has just grown by more than the step explains will go on growing.
+        factor = factors.get(order, factors[step.order])
+        if progress.held and error > AIM:
+            factor *= min(1, _factor(step.order, AIM * error / max(progress.error, AIM)) ** 0.5)
+        dt = step.dt * max(factor, SHRINK)
+        dt = min(
+            dt, max(progress.dt, step.dt * (GROW_GENTLY if order > 2 and self._free else GROW))
+        )
+        if self._wary and not self._settings.dt_max:
+            dt = min(dt, max(WARY_STEP * (step.end - progress.origin), progress.dt))
+        held = progress.held + 1 if order == step.order else 0
+        dt = self._limited(self._rung(progress, dt))
+        return replace(progress, dt=dt, order=order, held=held, error=error)
+
+    def reject(
+        self, progress: Progress, step: Step, errors: dict[int, float], why: str
+    ) -> Progress:
+        """The progress after a step that failed. With no `errors`, it failed for another reason."""
+        order, factor = step.order, SHRINK
+        if math.isfinite(errors.get(order, math.inf)):
+            factors = {k: _factor(k, max(e, AIM)) for k, e in errors.items() if k <= order}
+            order = max(factors, key=factors.__getitem__) if self._free else order
+            factor = max(
+                min(factors[order], _factor(order, PASS)), SHRINK ** (2 - bool(progress.steps))
+            )
+        elif self._free:
+            order = max(order - 1, 1)
+        if self.is_smallest(progress, step):
+            raise StepError(
+                f"At t = {step.start:g}, even at the smallest step, {step.dt:.3g}, {why}"
+            )
+        dt = self._limited(self._rung(progress, factor * step.dt))
+        return replace(progress, dt=dt, order=order, held=0)
+
+    def is_smallest(self, progress: Progress, step: Step) -> bool:
+        """Whether no shorter step can be tried."""
+        least = SMALLEST * max(abs(step.start), SMALLEST**0.5 * progress.first)
+        return min(step.dt, progress.dt) <= max(least, self._settings.dt_min or 0)
+
+    def _first(self, rate: float) -> float:
+        """bdf1 meets tol with this step."""
+        return SHRINK * math.sqrt(self._settings.tol) / (rate or 1.0)
+
+    def _brief(self, progress: Progress, t: float) -> float:
+        return max(BRIEF * (t - progress.origin), progress.first)
+
+    def _rung(self, progress: Progress, dt: float) -> float:
+        unit = self._settings.dt_max or progress.first
+        rung = math.floor(self._rungs * math.log2(dt / unit) + BRIEF)
+        return float(unit * 2.0 ** (rung / self._rungs))
+
+    def _limited(self, dt: float) -> float:
+        return max(min(dt, self._settings.dt_max or ENDLESS), self._settings.dt_min or 0)
 
 
-def is_sliver(taken: float, dt: float, last: float) -> bool:
-    """Whether a step of dt that was cut to `taken` should join the `last` step."""
-    return taken < SLIVER * dt and last < 2 * dt
+def _factor(order: int, error: float) -> float:
+    """On the step, to bring this error to its aim."""
+    return float((AIM / error) ** (1 / (order + 1)))

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import StepError
+from ..method.estimate import Estimator
 from ..method.formulas import BDF1, BDF2, BDF3, CN, Formula
+from ..method.integrator import SIGNIFICANT, Attempt, Integrator
 from ..method.levels import NEW
-from ..method.values import State, Trial
-from .controller import Goal, is_sliver, landed
-from .estimate import Estimator
-from .integrator import SIGNIFICANT, Attempt, Integrator
-from .stabilizers import Automatic, Stabilizer
+from ..method.stabilizers import Automatic, Stabilizer
+from ..method.values import Observables, Trial
+from .goal import Goal, is_sliver, landed
 
 # Tuned: an estimate costs a solve, so late in a run only every 2⁴th step gets one.
 MOST_STRIDE_BITS = 4
@@ -65,20 +65,20 @@ class FixedStep:
         self.memory = Tally(0.0, 0.0)
 
     def restart(self) -> None:
-        state = self._integrator.state
+        state = self._integrator.observables
         self.estimator.restart(keep_peaks=False)
         self.memory = Tally(state.t, state.net_energy, warned=self.memory.warned)
 
     def follow_inputs(self) -> None:
         """A change that the user made to the energy is no fault of the step."""
-        net_energy = self._integrator.state.net_energy - self.memory.doubt
+        net_energy = self._integrator.observables.net_energy - self.memory.doubt
         self.memory = replace(self.memory, lowest_energy=net_energy)
 
     def step(self, goal: Goal) -> str | None:
         """Take one step, past `until` unless that is binding. Returns a warning that is due."""
         it, tally = self._integrator, self.memory
         t = landed(tally.origin + (tally.steps + 1) * self.dt, self.dt, goal.until)
-        if not t > it.state.t:
+        if not t > it.observables.t:
             raise StepError(
                 f"dt = {self.dt:g} is lost in round-off at t = {t:g}. Start from t = 0."
             )
@@ -110,18 +110,18 @@ class FixedStep:
         self.memory = replace(self.memory, warned=True)
         return f"dt = {self.dt:g} is too long for an accurate answer: at t = {t:g}, {fault}"
 
-    def _power(self, state: State) -> float:
-        return (state.work - self._integrator.state.work) / state.dt
+    def _power(self, state: Observables) -> float:
+        return (state.work - self._integrator.observables.work) / state.dt
 
-    def _doubt(self, state: State) -> float:
+    def _doubt(self, state: Observables) -> float:
         """The work of the step to this state is known as well as its rate is steady."""
         it = self._integrator
         if not (it.problem.driven or it.problem.heated):
             return 0.0
         if self.memory.steps == 0:  # the rate before the start is not known
-            return max(state.net_energy - it.state.net_energy, 0.0)
+            return max(state.net_energy - it.observables.net_energy, 0.0)
         return state.dt * abs(self._power(state) - self.memory.power) + self.dt * abs(
-            state.power - it.state.power
+            state.power - it.observables.power
         )
 
     def _attempt(self, t: float, sampled: bool, afresh: bool = False) -> Attempt:
@@ -143,7 +143,7 @@ class FixedStep:
             attempt = self._attempt(t, sampled, afresh)
             plan, energy = attempt.trial.plan, attempt.state.net_energy - self._doubt(attempt.state)
             noise = attempt.scale.noise(attempt.state)
-            if energy - it.state.net_energy - noise <= 0:
+            if energy - it.observables.net_energy - noise <= 0:
                 if steps < EARLY_STEPS or steps % CURVATURE_STRIDE == 0:
                     stabilizer.follow(it.levels.values(NEW))
                 return attempt, afresh
@@ -180,9 +180,11 @@ class FixedStep:
             if lag < 1 or flat:
                 return tally
         # A field at zero still has a size that sets its round-off: that which the energy gives it.
-        natural = np.nan_to_num(np.abs(it.state.potential).sum() / it.scale.roughness, posinf=0)
+        natural = np.nan_to_num(
+            np.abs(it.observables.potential).sum() / it.scale.roughness, posinf=0
+        )
         floors = NEGLIGIBLE_ERROR * peaks
-        floors += ROUND_OFF_MARGIN * it.solver.precision * np.sqrt(it.state.squares + natural)
+        floors += ROUND_OFF_MARGIN * it.solver.precision * np.sqrt(it.observables.squares + natural)
         units = np.maximum(peaks, SMALLEST_UNIT * peaks.max()) if peaks.any() else 1.0
         by_field = np.array([estimate.error, estimate.change, estimate.amplitude, peaks, floors])
         error, change, amplitude, peak, floor = np.linalg.norm(by_field / units, axis=1).tolist()
@@ -193,7 +195,7 @@ class FixedStep:
             error = max(error, lag * change)
         return replace(tally, error=tally.error + weight * error, path=tally.path + weight * change)
 
-    def _fault(self, state: State) -> str | None:
+    def _fault(self, state: Observables) -> str | None:
         it, tally = self._integrator, self.memory
         shorter = "Use a smaller dt, or dt=Adaptive()."
         if np.abs(state.xi - 1).max(initial=0) > XI_LIMIT:

@@ -13,16 +13,16 @@ import numpy as np
 from ..errors import StepError
 from ..galerkin.symbol import FINEST_WAVE
 from ..linear.base import Sigma
+from ..method.estimate import Estimator
 from ..method.forces import Forces
 from ..method.formulas import BDF1, CN
+from ..method.integrator import Attempt, Integrator
 from ..method.levels import NEW, OLD
-from ..method.values import State
+from ..method.stabilizers import Stabilizer
+from ..method.values import Observables
 from ..parallel import Array
-from .controller import Goal, landed
-from .estimate import Estimator
-from .integrator import Attempt, Integrator
+from .goal import Goal, landed
 from .settings import Adaptive
-from .stabilizers import Stabilizer
 
 # Derived: in units of tol, the error in a mode's variance, and the defect over a step's change.
 VARIANCE, DEFECT = 3, 3
@@ -79,7 +79,7 @@ class ThermalStep:
         self._measured: object = None  # the state whose curvature is known
 
     def restart(self) -> None:
-        t = self._integrator.state.t
+        t = self._integrator.observables.t
         self.estimator.restart(keep_peaks=False)
         self.memory = Walk(t, self._fixed, t, warned=self.memory.warned)
 
@@ -104,7 +104,7 @@ class ThermalStep:
         while True:
             t = landed(walk.anchor + (walk.taken + 1) * walk.dt, walk.dt, goal.until)
             cut = goal.binding and t > goal.until
-            t, dt = (goal.until, goal.until - it.state.t) if cut else (t, walk.dt)
+            t, dt = (goal.until, goal.until - it.observables.t) if cut else (t, walk.dt)
             if not dt > SMALLEST_STEP * abs(t) and not cut:
                 raise StepError(f"dt = {dt:g} is lost in round-off at t = {t:g}. Start from t = 0.")
             try:
@@ -120,7 +120,7 @@ class ThermalStep:
             first = SMALLEST_STEP * self._first(goal.end)
             if walk.dt / 2 < max(self._settings.dt_min or 0, SMALLEST_STEP * abs(t), first):
                 raise StepError(
-                    f"At t = {it.state.t:g}, even at the smallest step, {dt:.3g}, {reason}"
+                    f"At t = {it.observables.t:g}, even at the smallest step, {dt:.3g}, {reason}"
                 )
             self.rejected += 1
             walk = self._moved(walk, walk.dt / 2)
@@ -141,9 +141,9 @@ class ThermalStep:
             f"off by {min(error, 1):.0%}. Use a smaller dt, or dt=Adaptive()."
         )
 
-    def look_back(self, t: float) -> tuple[Array, State]:
+    def look_back(self, t: float) -> tuple[Array, Observables]:
         """The last step again, with its own noise, as far as t. Interpolation would cool it."""
-        it, last = self._integrator, self._integrator.state
+        it, last = self._integrator, self._integrator.observables
         if t == last.t:
             return it.newest, last
         start, scout = last.t - last.dt, self._scout
@@ -165,7 +165,7 @@ class ThermalStep:
         """cn from the last level alone, and then again with φ* halfway to that result."""
         problem, drives = it.problem, it.past.drives
         plan = it.plan(CN, t, dt, self._sigma(dt), afresh=True)
-        plan = plan._replace(kick=self._forces.kick(it.newest, it.state.t, dt))
+        plan = plan._replace(kick=self._forces.kick(it.newest, it.observables.t, dt))
         if plan.drive is not None and drives.times:  # noise cannot be extrapolated
             plan = plan._replace(drive=drives.values[0])
         attempt = it.attempt(plan, loads=loads, xi_limit=XI_LIMIT)
@@ -175,20 +175,21 @@ class ThermalStep:
 
     def _moved(self, walk: Walk, dt: float) -> Walk:
         defect = walk.defect * (dt / walk.dt) ** 2 if walk.dt else 0.0
-        return replace(walk, dt=dt, anchor=self._integrator.state.t, taken=0, defect=defect)
+        return replace(walk, dt=dt, anchor=self._integrator.observables.t, taken=0, defect=defect)
 
     def _first(self, end: float) -> float:
         assert self._settings
         settings, fastest = self._settings, self._rates()[1]
         dt = min(
-            1 / fastest if fastest else math.inf, WARY_START * (end - self._integrator.state.t)
+            1 / fastest if fastest else math.inf,
+            WARY_START * (end - self._integrator.observables.t),
         )
         dt = min(self._longest(settings), dt if dt < math.inf else 1.0)
         return settings.dt_start or max(_rung(dt), settings.dt_min or 0)
 
     def _adjusted(self, walk: Walk, settings: Adaptive) -> Walk:
         """The walk on the rung that the statistics allow."""
-        elapsed, fastest = self._integrator.state.t - walk.origin, self._rates()[1]
+        elapsed, fastest = self._integrator.observables.t - walk.origin, self._rates()[1]
         longest = self._longest(settings)
         if walk.defect:
             longest = min(longest, walk.dt * math.sqrt(DEFECT * settings.tol / walk.defect))
@@ -219,9 +220,9 @@ class ThermalStep:
     def _waves(self) -> list[Array]:
         """For each field, x/δt and y/δt of the waves that its mesh holds."""
         it, found = self._integrator, []
-        it.problem.set_time(it.state.t)
-        if self._measured is not it.state:
-            self._measured = it.state
+        it.problem.set_time(it.observables.t)
+        if self._measured is not it.observables:
+            self._measured = it.observables
             self._curvature = np.maximum(*it.problem.potentials.curvature(it.newest))
         for symbol, curvature in zip(it.problem.symbols, self._curvature, strict=True):
             held = symbol.k <= SHORTEST / FINEST_WAVE * symbol.k[-1]

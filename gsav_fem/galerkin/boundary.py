@@ -15,6 +15,7 @@ from ..flow.gradient_flow import GradientFlow
 from ..flow.jit import compile_expression
 from ..parallel import Array, Indices, anywhere, together
 from .periodic import without_seams
+from .watch import storage
 
 
 class Conditions:
@@ -26,7 +27,7 @@ class Conditions:
         self._values: list[tuple[fem.Function, fem.Expression, Indices]] = []
         for bc in given:
             self.bcs.append(self._bound(bc, flow) if isinstance(bc, Dirichlet) else bc)
-        self.moves = any(isinstance(bc, Dirichlet) and flow.is_timed(bc.value) for bc in given)
+        self.moves = any(moves(bc, flow) for bc in given)
         self.update()
 
     def update(self) -> None:
@@ -69,6 +70,13 @@ class Conditions:
                 (function, compile_expression(bc.value, points, V.mesh.comm), cells)
             )
         return fem.dirichletbc(function, nodes)
+
+
+def moves(bc: Dirichlet | fem.DirichletBC, flow: GradientFlow) -> bool:
+    """Whether the value holds the time."""
+    if isinstance(bc, Dirichlet):
+        return flow.is_timed(bc.value)
+    return flow.time is not None and np.may_share_memory(storage(bc.g), flow.time.value)
 
 
 def _nodes(V: fem.FunctionSpace, where: Any, translations: Array) -> Indices:

@@ -1,7 +1,7 @@
 """Integrals that a step takes explicitly, through the potentials' compiled kernels."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
 
 from ..flow.expressions import Expr, terminals
 from ..flow.gradient_flow import GradientFlow
@@ -63,6 +64,7 @@ class Explicit(Potentials):
                 )
                 self._reads.append((row, fields[i].part))
         self._x, self._tests = np.zeros(end), len(tests)
+        self._given, self._owners = functions, tests
         form = ufl.replace(form, self._lagged) if self._lagged else form
         super().__init__([form], functions, places, GROWTH, varied=len(tests))
         self._layouts = {rule.on_unknowns for rule in self._potentials[0].rules}
@@ -87,6 +89,15 @@ class Explicit(Potentials):
         """This rank's part of the form, at these values of the tests."""
         self._put_tests(tests)
         return self.evaluate(self._x)[0]
+
+    def forms(self) -> Iterator[tuple[int, ufl.Form]]:
+        """Each field with a part of its load, for a form that is linear in the tests."""
+        for term in self.terms(self._given):
+            term = ufl.replace(term, {stand_in: u for u, stand_in in self._lagged.items()})
+            for test, i in self._owners.items():
+                if test in terminals(term):
+                    v = ufl.TestFunction(test.ufl_function_space())
+                    yield i, expand_derivatives(ufl.derivative(term, test, v))
 
     def extremes(self) -> Array:
         """For the form Σ eₖvₖ²/2 in the tests vₖ: max eₖ and max −eₖ. NaN counts as infinite."""

@@ -4,7 +4,7 @@ A holds Ḡ, the operator of a uniform mobility m̄ ≥ max m. The remainder (�
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce as fold
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ import ufl
 from dolfinx import fem
 
 from ..errors import StepError
+from ..flow.drives import CHEMICAL
 from ..flow.expressions import Expr
 from ..flow.mobility import Mobility
 from ..parallel import Array, anywhere, reduce
@@ -23,6 +24,7 @@ from . import forms
 from .explicit import Explicit, Scope
 from .operators import DiscreteField
 from .potentials import quadrature
+from .terms import Point
 
 # Tuned: a mobility such as 1 − φ² dips below zero where a front overshoots. Down to this part of
 # its largest value that counts as zero.
@@ -55,16 +57,21 @@ class Mobilities:
                 kind = Diagonal if flow.lumped and not field.conserved else Integrated
                 self.parts.append(kind(mobility, indices, scope))
         self.conserved = [i for i in self.split if fields[i].conserved]
-        self.always_split = self.split != self.conserved  # a Hessian brings only their G along
         self.terms = [part.mobility.value for part in self.parts]
         self.timed = any(map(flow.is_timed, self.terms))
 
     def __bool__(self) -> bool:
         return bool(self.parts)
 
-    def blocks(self) -> dict[tuple[int, int], ufl.Form]:
-        """The bilinear forms of G, for the conserved fields."""
-        return {pair: form for part in self.parts for pair, form in part.blocks().items()}
+    def supply(self, point: Point, bounds: Sequence[float]) -> Array:
+        assert point.drive is not None
+        self.read(point.values)
+        return self.remainder(point.drive[CHEMICAL], bounds, np.zeros(len(point.values)))
+
+    def forms(self, chemical: Sequence[fem.Function]) -> Iterator[tuple[int, ufl.Form]]:
+        for part in self.parts:
+            dissipation = part.dissipation([chemical[i] for i in part.indices])
+            yield from ((i, -forms.load(dissipation, chemical[i])) for i in part.indices)
 
     def read(self, x: Array) -> None:
         """Take G at these fields. The array must not change while it is in use."""
@@ -123,20 +130,12 @@ class Remainder(ABC):
     def _apply(self, mu: Array, bounds: Sequence[float], out: Array) -> None:
         """(m̄ − m) μ in weak form."""
 
-    def blocks(self) -> dict[tuple[int, int], ufl.Form]:
+    def dissipation(self, mu: list[Expr]) -> ufl.Form:
+        """½|μ|²_G."""
         finest = max(self._fields, key=lambda field: field.space.element.degree)
-        dx, m = (
-            ufl.dx(self._flow.mesh, metadata=rule(finest, uniform=False)),
-            entries(self.mobility),
-        )
-        if len(m) > len(self.indices):
-            m = [[ufl.as_matrix(m)]]
-        found = {}
-        for a, b in np.ndindex(len(m), len(m)) if finest.conserved else ():
-            rows, columns = self._fields[a].space, self._fields[b].space
-            if not (form := forms.diffusion(rows.V, m[a][b], dx, columns.V)).empty():
-                found[self.indices[a], self.indices[b]] = rows.weighted(form)
-        return found
+        dx = ufl.dx(self._flow.mesh, metadata=rule(finest, uniform=False))
+        form = forms.dissipation(entries(self.mobility), mu, finest.conserved, dx)
+        return finest.space.weighted(form, nodal=isinstance(self, Diagonal))
 
     def masses(self) -> Array:
         """(m, v), for a field that is not conserved."""

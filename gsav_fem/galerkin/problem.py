@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,12 +18,11 @@ from ..parallel import Array, anywhere, reduce
 from . import forms
 from .algebra import Matrix
 from .anisotropy import warn_if_ill_posed
-from .boundary import Conditions
+from .boundary import Conditions, moves
 from .cutoffs import Cutoffs
 from .equilibrium.relaxed import RelaxedPotentials
 from .equilibrium.stationary import Stationary
 from .explicit import Scope
-from .hessian import Hessian
 from .mobilities import Mobilities
 from .operators import cross_mobilities, describe, hessian_blocks
 from .periodic import without_seams
@@ -32,6 +30,7 @@ from .potentials.total import Potentials
 from .sources import Sources
 from .space import Bilinear, Space
 from .symbol import Symbol, ellipticity, units, wavenumbers
+from .terms import Term
 from .thermal import Thermal
 from .watch import Watch, storage
 from .weights import warn_if_weighted_by_hand, weighted_potential
@@ -54,6 +53,7 @@ class Problem:
         shown: the fields whose μ the user reads.
         driven: whether sources, fluxes, noise or boundary values do work on the fields.
         heated: whether the energy itself depends on time.
+        alike: by field and field, whether their operators are the same.
         timed: whether anything does.
     """
 
@@ -66,7 +66,7 @@ class Problem:
             known = next((space for space in spaces if space.same_as(V)), None)
             spaces.append(known or Space(V, flow.translations, flow.lumped, flow.weight))
         self._spaces, self.fields = spaces, describe(flow, spaces)
-        self.size, self.has_hessian = self.fields[-1].part.stop, True
+        self.size = self.fields[-1].part.stop
         self.cross = cross_mobilities(flow, self.fields)
 
         quadratic = _total(q for q in flow.quadratic if isinstance(q, ufl.Form))
@@ -79,10 +79,12 @@ class Problem:
         self.couplings = [*self.quadratic, *self.stabilizer, *self.cross]
         self.couples_alike = all(spaces[i] is spaces[j] for i, j in self.couplings)
         ellipticity("stabilizer", stabilizer, flow.fields, spaces[0])
-        self._unit_symbols = self._symbols(
+        self.unit_symbols = self._symbols(
             *ellipticity("quadratic", quadratic, flow.fields, spaces[0])
         )
         self.bound_mobilities(*np.outer([1, 1, 0], np.ones(len(spaces))))
+        symbols = self.unit_symbols
+        self.alike = np.array([[np.array_equal(a, b) for b in symbols] for a in symbols])
         for field, unit in zip(self.fields, units(self.symbols), strict=True):
             field.unit = unit
 
@@ -91,6 +93,7 @@ class Problem:
         self._make_potentials([_total(potentials)] if merge and potentials else potentials)
         scope = Scope(flow, self.fields, self.stationary)
         self.sources, self.mobilities = Sources(scope), Mobilities(scope)
+        self.terms: list[Term] = [term for term in (self.sources, self.mobilities) if term]
         self.thermal = Thermal(scope, self.mobilities)
 
         self._derived = flow.derived
@@ -134,7 +137,7 @@ class Problem:
         flow = self.flow
         held = [bc for each in flow.equilibria for bc in each.bcs]
         given = [bc for dynamics in flow.dynamics for bc in dynamics.bcs]
-        own = [field.x.array for field in flow.fields]
+        own = [storage(each) for each in (*flow.fields, flow.time) if each is not None]
         constant = [storage(bc.g) for bc in given if isinstance(bc, fem.DirichletBC)]
         values = self._inputs([bc.value for bc in given if not isinstance(bc, fem.DirichletBC)])
         energy = self._inputs([*flow.potential, *(bc.value for bc in held if hasattr(bc, "where"))])
@@ -144,7 +147,7 @@ class Problem:
             (c for c in {*energy, *explicit, *values} if isinstance(c, fem.Constant)),
             key=fem.Constant.count,
         )
-        energy += [bc.g for bc in held if isinstance(bc, fem.DirichletBC)]
+        energy += [bc.g for bc in held if isinstance(bc, fem.DirichletBC) and not moves(bc, flow)]
         factored = [m.value for m in flow.mobilities if not self.fields[flow.indices(m)[0]].split]
         factored += [*quadratic, *([] if flow.weight is None else [flow.weight])]
         self._watches = [
@@ -158,7 +161,7 @@ class Problem:
 
     def bound_mobilities(self, bounds: Array, swings: Array, reactions: Array) -> None:
         """Put each m̄ into `symbols`. A wave that flips its sign meets the `flipping` mobility."""
-        pairs = zip(self._unit_symbols, bounds, strict=True)
+        pairs = zip(self.unit_symbols, bounds, strict=True)
         self.symbols = [symbol._replace(mobility=m * symbol.mobility) for symbol, m in pairs]
         mobilities = np.array([symbol.mobility for symbol in self.symbols])
         self.flipping = swings[:, None] * mobilities + reactions[:, None]
@@ -297,23 +300,6 @@ class Problem:
         """The load of the sources and fluxes. Without a `drive`, μ and φ_t count as zero."""
         self.set_time(t)
         self.sources.load(x, drive, load)
-
-    @cached_property
-    def hessian(self) -> Hessian:
-        """Of the potentials, and of the sources that act as one. It is compiled on first use."""
-        copies = [fem.Function(space.V) for space in self._spaces]
-        terms, renamed = (
-            self.potentials.terms(copies),
-            dict(zip(self.flow.fields, copies, strict=True)),
-        )
-        forces = [self.sources.as_force(i) for i in range(len(copies))]
-        loads = [
-            [forms.load(term, function) for term in terms]
-            + [ufl.replace(load, renamed) for load in own]
-            for function, own in zip(copies, forces, strict=True)
-        ]
-        blocks = {pair: ufl.replace(g, renamed) for pair, g in self.mobilities.blocks().items()}
-        return Hessian(loads, blocks, copies, self.fields, symmetric=not any(forces))
 
     def _refresh_potentials(self) -> None:
         for held in self._held:

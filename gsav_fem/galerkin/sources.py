@@ -1,5 +1,7 @@
 """The load of the sources and the fluxes."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -10,6 +12,7 @@ from ..parallel import Array, reduce
 from . import forms
 from .explicit import Explicit, Scope
 from .periodic import without_seams
+from .terms import Point
 
 NUDGE = 1e-6  # derived: of μ, for a difference that needs only a digit or two
 
@@ -61,6 +64,18 @@ class Sources:
         ]
         self._work = np.zeros(fields[-1].part.stop if len(self._parts) > 1 else 0)
 
+    def __bool__(self) -> bool:
+        return bool(self._parts)
+
+    def supply(self, point: Point, bounds: Sequence[float]) -> Array:
+        out = np.empty(len(point.values))
+        self.load(point.values, point.drive, out)
+        return out
+
+    def forms(self, chemical: Sequence[fem.Function]) -> Iterator[tuple[int, ufl.Form]]:
+        for part in self._parts:
+            yield from part.forms()
+
     def load(self, x: Array, drive: Array | None, out: Array) -> None:
         """The load at the time that is set. A `divided` field has its load over the mobility."""
         if not self._parts:
@@ -92,19 +107,6 @@ class Sources:
         """Take up new values of the user's other Functions."""
         for part in self._parts:
             part.refresh()
-
-    def as_force(self, i: int) -> list[ufl.Form]:
-        """The load −(f/m, v), if the source of this field acts as a part of μ would."""
-        field = self._scope.fields[i]
-        if field.conserved or field.split or i in self.listeners:
-            return []
-        rule = field.space.dx.metadata()
-        parts = self._source(i, -ufl.TestFunction(field.space.V), True)
-        parts = [
-            part.reconstruct(metadata=rule) if rule and part.integral_type() == "cell" else part
-            for part in parts
-        ]
-        return [field.space.weighted(ufl.Form([part]), nodal=True) for part in parts]
 
     def _source(self, i: int, v: fem.Function | Expr, divided: bool) -> list[ufl.Integral]:
         flow = self._scope.flow

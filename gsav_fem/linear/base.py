@@ -17,8 +17,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..galerkin.algebra import Matrix
-from ..galerkin.hessian import Curvature
 from ..galerkin.operators import DiscreteField
 from ..parallel import Array
 
@@ -28,16 +26,10 @@ class Sigma(NamedTuple):
 
     multiples: tuple[tuple[float, ...], ...]  # for each field: of M, K and the wall mass
     quadratic: float = 0.0  # the multiple of L
-    hessian: Curvature | None = None  # F″ itself, which only `stiff.Stiffened` takes
-
-    @property
-    def mobilities(self) -> dict[tuple[int, int], Matrix]:
-        """The blocks of G that come with a Hessian."""
-        return self.hessian.mobilities if self.hessian else {}
 
     @property
     def active(self) -> bool:
-        return bool(self.quadratic or self.hessian) or any(map(any, self.multiples))
+        return bool(self.quadratic) or any(map(any, self.multiples))
 
 
 class Operator(NamedTuple):

@@ -4,6 +4,7 @@ Times are in microseconds. They were fitted to Cahn–Hilliard on one core, at 1
 only their ratios matter. How they fall with the ranks follows from the work that each rank does.
 """
 
+from collections.abc import Sequence
 from math import inf, log, sqrt
 from typing import NamedTuple
 
@@ -21,6 +22,12 @@ IN_FULL = 2.5  # a Krylov step to the full tolerance, over that
 INTRICATE = 5.0  # and one with coupled fields, or with operators of higher order
 CAUTION = 2.0  # Krylov must win by this factor, since a factor's cost cannot surprise
 MOST_BYTES = 2e9  # of a factor on one rank
+# A sweep: its calls, and for a node of one field its residual and its two transforms.
+SWEEP_CALLS, RESIDUAL, TRANSFORMS = 300.0, 0.03, 0.02
+# A Jacobian, for each unknown at a node: its calls, and a node's part of assembling it.
+ASSEMBLY_CALLS, ASSEMBLY = 1000.0, 0.2
+INCOMPLETE = 0.3  # GMRES on incomplete factors, for an entry of a node's block
+SWEEPS_A_FACTOR = 20
 
 
 class Size(NamedTuple):
@@ -75,3 +82,50 @@ def _mumps(size: Size) -> Cost:
     time, memory = _dissection(size.nodes, size.dim)
     serial = MUMPS_SOLVE * PASSES * memory + MUMPS_FACTOR * FACTORING * time
     return Cost(serial / size.ranks**MUMPS_GAIN + MUMPS_CALLS, MUMPS_FACTOR * memory / size.ranks)
+
+
+class Price(NamedTuple):
+    """Of the Jacobian, in sweeps on the constant matrix."""
+
+    setup: float  # to assemble and factor it
+    sweep: float
+    blocks: int  # the unknowns at a node
+    iterative: bool  # whether GMRES takes the place of a factor
+
+
+def sweep(size: Size, solver: str, blocks: Sequence[int], equilibrium: bool) -> tuple[float, float]:
+    """The times of a sweep's residual and of its solve. `blocks` has each field's unknowns."""
+    nodes, dim, degree, _ = size
+    residual = SWEEP_CALLS + RESIDUAL * nodes * len(blocks)
+    solve = _solve(size, 2) * sum(count**2 for count in blocks) / 4
+    if solver != "direct":
+        solve = (
+            (TRANSFORMS if solver == "tensor" else KRYLOV.get(dim, 1) * degree)
+            * nodes
+            * len(blocks)
+        )
+    return residual + equilibrium * (SWEEP_CALLS + _solve(size, dim)), solve
+
+
+def jacobian(
+    size: Size, solver: str, blocks: int, times: tuple[float, float], symmetric: bool
+) -> Price:
+    """As on one rank, so that the ranks do not change the steps. `times` are those of `sweep`."""
+    (nodes, dim, degree, _), (residual, usual) = size, times
+    assembly = blocks * (ASSEMBLY_CALLS + ASSEMBLY * nodes * (dim * degree) ** 2)
+    time, memory = _dissection(nodes, dim) if dim > 1 else (RESIDUAL * nodes, 0.0)
+    time, solve = time * (blocks / 2) ** 3, _solve(size, blocks)
+    if not symmetric:
+        time, solve = 2 * MUMPS_FACTOR * time, MUMPS_SOLVE * solve
+    iterating = INCOMPLETE * nodes * (blocks * dim * degree) ** 2
+    iterative = memory * (blocks / 2) ** 2 > 4 * MOST_BYTES
+    iterative |= solver == "krylov" and time > SWEEPS_A_FACTOR * iterating
+    time, solve = (iterating, iterating) if iterative else (time, solve)
+    unit = residual + usual
+    return Price((assembly + time) / unit, (residual + solve) / unit, blocks, iterative)
+
+
+def _solve(size: Size, blocks: int) -> float:
+    """With a serial factor that has so many unknowns at a node."""
+    memory = _dissection(size.nodes, size.dim)[1] if size.dim > 1 else 0.0
+    return PASSES / 2 * memory * (blocks / 2) ** 2

@@ -53,11 +53,7 @@ class Forces:
         problem, mu = self._problem, drive[CHEMICAL]
         problem.set_time(t)
         problem.mobilities.read(values)
-        load = problem.mobilities.remainder(mu, plan.bounds, self._remainder)
-        for (i, j), matrix in plan.sigma.mobilities.items():
-            rows, columns = problem.fields[i].part, problem.fields[j].part
-            load[rows] += matrix.apply(mu[columns], np.empty_like(load[rows]))
-        return frozen(load)
+        return frozen(problem.mobilities.remainder(mu, plan.bounds, self._remainder))
 
     def push(
         self, plan: Plan, star: Array, drive: Array | None, values: Array | None = None

@@ -1,5 +1,6 @@
 """Time formulas as rows of coefficients, and their weights on past levels at any spacing."""
 
+import math
 from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
@@ -59,12 +60,9 @@ def _identity(size: int) -> Array:
 
 def lagrange(times: Sequence[float], t: float) -> Array:
     """The weights that interpolate values at `times` to t."""
-    return np.array(
-        [
-            np.prod([(t - s) / (r - s) for j, s in enumerate(times) if j != i])
-            for i, r in enumerate(times)
-        ]
-    )
+    others = [[s for j, s in enumerate(times) if j != i] for i in range(len(times))]
+    pairs = zip(times, others, strict=True)
+    return np.array([math.prod((t - s) / (r - s) for s in rest) for r, rest in pairs], float)
 
 
 def padded(weights: Array, size: int, start: int = 0) -> Array:

@@ -45,7 +45,7 @@ class Settling:
     def __call__(self, sub: Subproblems, xi: Array, mobilities: bool) -> tuple[Array, Push]:
         """What u₁ gains, and the push that then holds. The `mobilities` may keep their μ*."""
         start = self._trials.solution(sub, xi).copy()
-        if mobilities or self.mutual or sub.balance.plan.sigma.hessian:
+        if mobilities or self.mutual:
             return self._iterate(sub, xi, start, mobilities)
         gains, push = np.zeros_like(start), sub.push
         for _ in range(self._links):

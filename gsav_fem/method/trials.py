@@ -15,7 +15,7 @@ from .formulas import BDF1, Formula, lagrange, level, padded
 from .levels import NEW, OLD, Levels
 from .lift import stiffness
 from .schemes import Scheme
-from .values import Plan, State, Subproblems, Trial, frozen, require_finite
+from .values import Observables, Plan, Subproblems, Trial, frozen, require_finite
 
 
 class Trials:
@@ -35,7 +35,7 @@ class Trials:
         plan, solution = subproblems.balance.plan, self.solution(subproblems, xi)
         increment = frozen(solution[: self._solver.size])
         self._levels.propose(plan.weights.base, increment)
-        dissipation = plan.dt * self._dissipation(subproblems, xi, solution)
+        dissipation = plan.dt * self._solver.dissipation(solution, subproblems.push.total)
         state = self.measure(NEW, plan.t, plan.dt, xi, dissipation, self._loads if loads else None)
         state, drive, remainder = self._account(subproblems, state, solution)
         require_finite([state.energy, state.dissipation, state.work, state.remainder])
@@ -99,7 +99,7 @@ class Trials:
         state = replace(state, modified_energy=state.quadratic + state.carried)
         return trial._replace(plan=plan, state=state, auxiliary=auxiliary, loads=None)
 
-    def look_back(self, last: State, t: float) -> tuple[Array, State]:
+    def look_back(self, last: Observables, t: float) -> tuple[Array, Observables]:
         """The nodal values and the numbers at a time within the last accepted step."""
         levels = self._levels
         times = (-np.cumsum([0, *levels.steps[:-1]])).tolist()
@@ -117,7 +117,7 @@ class Trials:
 
     def measure(
         self, n: int, t: float, dt: float, xi: Array, dissipation: float, loads: Array | None = None
-    ) -> State:
+    ) -> Observables:
         """The numbers of level n, in one reduction. `dissipation` is this rank's part."""
         problem, x, values = self._problem, self._levels.coordinates(n), self._levels.values(n)
         problem.set_time(t)
@@ -126,19 +126,13 @@ class Trials:
         totals = reduce(problem.comm, energies + problem.masses(values) + self._solver.squares(x))
         masses, squares = totals[len(energies) :].reshape(2, -1)
         dissipation, quadratic = totals[:2].tolist()
-        return State(t, dt, xi, dissipation, quadratic, totals[2 : len(energies)], masses, squares)
-
-    def _dissipation(self, sub: Subproblems, xi: Array, solution: Array) -> float:
-        """This rank's part of |μ|²_Ḡ."""
-        plan, s = sub.balance.plan, sub.push.total
-        if self._solver.nodal or not plan.sigma.mobilities or s is None:
-            return self._solver.dissipation(solution, s)
-        # The modes do not diagonalise this Ḡ, but the step's first line gives Ḡμ.
-        return float(self._force(sub, xi, solution) @ (s - solution / plan.operator.tau))
+        return Observables(
+            t, dt, xi, dissipation, quadratic, totals[2 : len(energies)], masses, squares
+        )
 
     def _account(
-        self, sub: Subproblems, state: State, solution: Array
-    ) -> tuple[State, Array | None, Array | None]:
+        self, sub: Subproblems, state: Observables, solution: Array
+    ) -> tuple[Observables, Array | None, Array | None]:
         """The state with the work from outside, and with G for Ḡ in its dissipation.
 
         Testing the step's first line with μ gives  a d·Mμ = −δt |μ|²_Ḡ + δt μ·(Ḡ − G)μ* + δt P,
@@ -209,14 +203,16 @@ class Trials:
             return solutions[0]
         return np.dot(np.append(1.0, xi), solutions, out=self._solution)
 
-    def _interpolate(self, weights: Array, full: State, t: float, fraction: float) -> State:
+    def _interpolate(
+        self, weights: Array, full: Observables, t: float, fraction: float
+    ) -> Observables:
         self._levels.interpolate(weights)
         if self._problem.moving:
             self._levels.overwrite(self._problem.bounded(self._levels.values(NEW), t))
         state = self.measure(NEW, t, fraction * full.dt, full.xi, 0.0)
         return replace(state, dissipation=fraction * full.dissipation)
 
-    def _carry(self, plan: Plan, state: State, auxiliary: Array) -> tuple[State, Array]:
+    def _carry(self, plan: Plan, state: Observables, auxiliary: Array) -> tuple[Observables, Array]:
         """The auxiliary variables that go on to the next step."""
         if self._scheme.exact:
             auxiliary = state.potential
@@ -230,7 +226,7 @@ class Trials:
         carried = float(self._scheme.energies(auxiliary, plan.scale).sum())
         return replace(state, carried=carried + state.remainder), auxiliary
 
-    def _modified_energy(self, plan: Plan, state: State, auxiliary: Array) -> float:
+    def _modified_energy(self, plan: Plan, state: Observables, auxiliary: Array) -> float:
         levels, law = self._levels, self._law
         if law is BDF1:
             return state.quadratic + state.carried

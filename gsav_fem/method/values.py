@@ -1,6 +1,6 @@
 """The values that pass between the method and its control. None of them can be changed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from .formulas import Formula, Weights
 
 
 @dataclass(frozen=True)
-class State:
+class Observables:
     """The numbers of one time level."""
 
     t: float
@@ -38,6 +38,15 @@ class State:
         """The energy less the work, which may not rise."""
         return self.energy - self.work
 
+    def begun(self, net_energy: float | None) -> "Observables":
+        """As the start of a run. A jump from an earlier `net_energy` counts as work."""
+        if not np.isfinite(self.energy):
+            raise ValueError(
+                "The energy of the start is NaN or infinite: the fields are outside the "
+                "potential's domain. Change the start, or write x ln x as gsav_fem.xlogx(x)."
+            )
+        return self if net_energy is None else replace(self, work=self.energy - net_energy)
+
 
 class Scale(NamedTuple):
     """Three energies that the control measures, so that the method needs no units."""
@@ -55,7 +64,7 @@ class Plan(NamedTuple):
     dt: float
     sigma: Sigma
     weights: Weights
-    previous: State
+    previous: Observables
     auxiliary: Array  # the scheme's variables: a row for each level, newest first
     scale: Scale
     guess: float = 0.0  # ξ⁰: the first subproblem is solved for u₁ + ξ⁰ Σᵢ u₂ᵢ
@@ -123,7 +132,7 @@ class Trial(NamedTuple):
     """A step that is computed and not yet accepted. Its vectors hold until the next trial."""
 
     plan: Plan
-    state: State
+    state: Observables
     auxiliary: Array  # the scheme's variables at the new level
     subproblems: Subproblems
     increment: Array  # φ − h(φ)/a

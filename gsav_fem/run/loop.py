@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..control.controller import LANDING, Goal
+from ..control.goal import LANDING, Goal
 from ..errors import StepError
 from ..io.checkpoint import Snapshot
 from ..io.history import History, distinct

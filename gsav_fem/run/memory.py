@@ -4,24 +4,24 @@ The keys on the left are a promise: checkpoints hold them. The attributes on the
 renamed. A key that changes its meaning needs a new name.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..control.adaptive import Course
-from ..control.envelope import Envelope
-from ..control.estimate import Amplitudes
+from ..control.controller import Progress
 from ..control.fixed import Tally
-from ..control.scale import EnergyScale
-from ..control.stabilizers import Bound
+from ..control.renewal import Ledger
 from ..control.thermal import Walk
-from ..method.values import State
+from ..method.envelope import Envelope
+from ..method.estimate import Amplitudes
+from ..method.scale import EnergyScale
+from ..method.stabilizers import Bound
+from ..method.values import Observables
 
 KEYS: dict[type, dict[str, str]] = {
-    State: {
+    Observables: {
         "state.t": "t",
         "state.dt": "dt",
         "state.xi": "xi",
@@ -68,75 +68,49 @@ KEYS: dict[type, dict[str, str]] = {
         "mobility.swings": "swings",
         "mobility.reactions": "reactions",
     },
-    Course: {
-        "control.origin": "origin",
-        "control.count": "steps",
-        "control.first_guess": "first_tau",
-        "control.cut": "was_cut",
-        "control.tau": "ladder.tau",
-        "control.calm": "ladder.steps",
-        "control.worst": "ladder.recent_error",
-        "control.patience": "ladder.patience",
-        "control.growth": "growth",
-        "motion.speed": "motion.speed",
-        "motion.recent_dt": "motion.recent_dt",
-        "motion.path": "motion.path",
-        "pace.steps": "pace.window.steps",
-        "pace.limited": "pace.window.limited",
-        "pace.rejected": "pace.window.rejected",
-        "pace.time": "pace.window.time",
-        "pace.change": "pace.window.change",
-        "pace.burdened": "pace.window.burdened",
-        "pace.last_time": "pace.last.time",
-        "pace.last_change": "pace.last.change",
-        "pace.slow_windows": "pace.slow_windows",
-        "pace.slowness": "pace.slowness",
-        "pace.stiff_windows": "pace.stiff_windows",
-        "pace.usual_dt": "pace.usual_dt",
-        "pace.stiff_dt": "pace.stiff_dt",
-        "pace.wait": "pace.wait",
-        "ramp.active": "ramp.active",
-        "ramp.pending": "ramp.pending",
-        "ramp.start": "ramp.start",
-        "ramp.speed": "ramp.speed",
+    Progress: {
+        "progress.origin": "origin",
+        "progress.first": "first",
+        "progress.dt": "dt",
+        "progress.peak": "peak",
+        "progress.path": "path",
+        "progress.speed": "speed",
+        "progress.order": "order",
+        "progress.held": "held",
+        "progress.steps": "steps",
+        "progress.error": "error",
+        "progress.ramp": "ramp",
+    },
+    Ledger: {
+        "ledger.linearised": "linearised",
+        "ledger.due": "due",
+        "ledger.loss": "loss",
+        "ledger.age": "age",
+        "ledger.spent": "spent",
+        "ledger.rival_cost": "rival_cost",
+        "ledger.rival_dt": "rival_dt",
+        "ledger.patience": "patience",
     },
 }
 
 
-class Entry(NamedTuple):
-    section: str
-    key: str
-    attributes: list[str]
-
-
-def stored(*parts: Any) -> dict[str, dict[str, Any]]:
+def stored(*parts: Any) -> dict[str, Any]:
     """The parts' numbers, by section and key."""
     sections: dict[str, dict[str, Any]] = {}
     for part in parts:
-        for section, key, attributes in _entries(part):
-            sections.setdefault(section, {})[key] = reduce(getattr, attributes, part)
+        for name, attribute in KEYS[type(part)].items():
+            section, key = name.split(".")
+            sections.setdefault(section, {})[key] = getattr(part, attribute)
     return sections
 
 
-def recalled[T](part: T, sections: Mapping[str, Any]) -> T:
+def recalled(part: Any, sections: Mapping[str, Any]) -> Any:
     """The part with its stored numbers. Those that another release left out keep their values."""
-    for section, key, attributes in _entries(part):
-        if key in sections.get(section, {}):
-            part = _with(part, attributes, sections[section][key])
-    return part
-
-
-def _entries(part: object) -> Iterator[Entry]:
-    for name, path in KEYS[type(part)].items():
+    for name, attribute in KEYS[type(part)].items():
         section, key = name.split(".")
-        yield Entry(section, key, path.split("."))
-
-
-def _with(part: Any, attributes: list[str], value: Any) -> Any:
-    name, *inner = attributes
-    present = getattr(part, name)
-    if inner:
-        value = _with(present, inner, value)
-    elif isinstance(present, np.ndarray):
-        value = np.array(value) if np.shape(value) == present.shape else present
-    return replace(part, **{name: value})
+        present = getattr(part, attribute)
+        value = sections.get(section, {}).get(key, present)
+        if isinstance(present, np.ndarray):
+            value = np.array(value) if np.shape(value) == present.shape else present
+        part = replace(part, **{attribute: value})
+    return part

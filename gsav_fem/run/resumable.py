@@ -1,23 +1,19 @@
 """The stepper that `solve` drives: it can be saved, restored, and read between two steps."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from ..control.controller import Goal
-from ..control.integrator import Past
+from ..control.goal import Goal
 from ..control.settings import Adaptive
-from ..control.thermal import ThermalStep
 from ..io.checkpoint import Identity, Snapshot
 from ..io.history import History, Row
-from ..method.drives import RATE, Drives
-from ..method.levels import OLD
-from ..method.values import State
+from ..method.values import Observables
 from ..parallel import Array
+from .driver import Memory
 from .identity import identity
-from .memory import recalled, stored
 from .recorder import Record, Recorder
 from .stepper import Stepper, quiet
 
@@ -25,7 +21,7 @@ from .stepper import Stepper, quiet
 class Resumable(Stepper):
     """Made without reading the fields, which mean nothing if a checkpoint is to be restored."""
 
-    _past: State | None = None  # what a record sees in place of the last step
+    _past: Observables | None = None  # what a record sees in place of the last step
 
     def _begin(self, t: float) -> None:
         self._t_start = t
@@ -39,7 +35,7 @@ class Resumable(Stepper):
     def start(self) -> None:
         with quiet():
             self._restart(self._t_start)
-        self._write(self._integrator.newest, self.t)
+        self._write(self._driver.newest, self.t)
 
     @property
     def driven(self) -> bool:
@@ -63,10 +59,10 @@ class Resumable(Stepper):
     def identify(self) -> tuple[Identity, list[Array]]:
         """What a checkpoint must match: the problem's identity, and this rank's nodes."""
         with quiet():
-            self._identity = identity(self._problem, self._integrator.solver)
+            self._identity = identity(self._problem, self._driver.solver)
         return self._identity, [field.space.landmarks for field in self._problem.fields]
 
-    def row(self, state: State | None = None) -> Row:
+    def row(self, state: Observables | None = None) -> Row:
         """A row of the history."""
         s = state or self._state
         xi = np.resize(s.xi, len(self.flow.potential))
@@ -75,7 +71,7 @@ class Resumable(Stepper):
     def show(self, t: float) -> Row:
         """Put the solution at a time within the last step into the fields, and return its row."""
         with quiet():
-            values, state = self._look_back(t)
+            values, state = self._driver.look_back(t)
         self._write(values, t)
         return self.row(state)
 
@@ -87,7 +83,7 @@ class Resumable(Stepper):
         if t == self.t or not recorder.names:
             return recorder.measure(self)
         with quiet():
-            values, self._past = self._look_back(t)
+            values, self._past = self._driver.look_back(t)
         self._write(values, t)
         try:
             return recorder.measure(self)
@@ -96,17 +92,12 @@ class Resumable(Stepper):
             self.show(self.t)
 
     @property
-    def _state(self) -> State:
+    def _state(self) -> Observables:
         return self._past or super()._state
 
     def snapshot(self, history: History) -> Snapshot:
         """The run as of the history's last row, whose solution the user's Functions must hold."""
-        it, fields = self._integrator, self._problem.fields
-        control, drives = self._control, it.past.drives
-        rows = [it.levels.values(OLD + n) for n in range(len(it.levels.steps))]
-        rows += [row for drive in drives.values for row in drive]
-        if hessian := getattr(control.memory, "hessian", None):
-            rows.append(hessian.values)
+        (rows, numbers), fields = self._driver.memory(), self._problem.fields
         values, levels = [], []
         for field, function in zip(fields, self.flow.fields, strict=True):
             local = np.empty((len(rows), field.space.local_size))
@@ -124,15 +115,8 @@ class Resumable(Stepper):
             },
             "steered": self._problem.steered(),
             "rebound": self._problem.rebound(),
-            "drives": {"times": drives.times, "tracked": self._problem.tracked},
-            "further rows": len(rows) - len(it.levels.steps),
-            "steps": it.levels.steps,
-            "auxiliary": it.past.auxiliary,
-        }
-        memory |= stored(
-            it.state, it.scale, control.memory, control.stabilizer.memory, control.estimator.memory
-        )
-        memory |= stored(it.past.envelope)
+            "further rows": len(rows) - len(numbers["steps"]),
+        } | numbers
         return Snapshot(
             identity=self._identity,
             t=history.last.t,
@@ -158,46 +142,24 @@ class Resumable(Stepper):
             if self._made_alike(memory) and not memory.get("rebound"):
                 self._recall(snapshot)
             else:
-                self._write(self._integrator.newest, self.t)
-
-    def _look_back(self, t: float) -> tuple[Array, State]:
-        control = self._control
-        return (control if isinstance(control, ThermalStep) else self._integrator).look_back(t)
+                self._write(self._driver.newest, self.t)
 
     def _made_alike(self, memory: dict[str, Any]) -> bool:
         """Another step or scheme cannot use the older levels."""
         before = memory.get("settings", {}) | {"cache_bytes": self.settings.get("cache_bytes")}
         same = all(before.get(name, value) == value for name, value in self.settings.items())
-        return same and {"settings", "steps", "auxiliary", "state"} <= memory.keys()
+        return same and {"settings", "steps", "state"} <= memory.keys()
 
     def _recall(self, snapshot: Snapshot) -> None:
-        it, control, memory = self._integrator, self._control, snapshot.stepper
-        control.memory = recalled(control.memory, memory)
-        control.stabilizer.memory = recalled(control.stabilizer.memory, memory)
-        control.estimator.memory = recalled(control.estimator.memory, memory)
-        parts = zip(self._problem.fields, snapshot.levels, strict=True)
-        levels = np.hstack([values[:, field.space.nodes] for field, values in parts])
-        kept, count = slice(min(it.levels.depth, len(memory["steps"]))), len(memory["steps"])
-        known = memory.get("drives", {"times": [], "tracked": [[False]] * 2})
-        shape = len(known["times"]), 1 + any(known["tracked"][RATE]), self._problem.size
-        end, rows = count + shape[0] * shape[1], len(self._problem.new_drive())
-        drives = Drives(tuple(known["times"]), tuple(levels[count:end].reshape(shape)[:, :rows]))
-        if (self._problem.tracked > known["tracked"]).any():  # a record is new
-            drives = Drives()
-        if len(levels) > end:
-            control.memory = replace(control.memory, hessian=self._problem.hessian.at(levels[-1]))
-        auxiliary = np.array(memory["auxiliary"][kept])
-        state, envelope = recalled(it.state, memory), recalled(it.past.envelope, memory)
-        past = Past(state, auxiliary, recalled(it.scale, memory), envelope, drives)
-        it.restore(list(levels[kept]), memory["steps"][kept], past)
-        self._write(levels[0], self.t)
-        it.follow_potentials()  # a callback may have changed them after the last step
-        if memory.get("steered"):
-            it.follow_mobilities()
-        # Before work was counted, the lowest energy of a driven run meant nothing.
-        uncounted = "work" not in memory["state"] and self._problem.driven and self.fixed_step
-        if memory.get("steered") or uncounted:
-            control.follow_inputs()
+        driver, parts = self._driver, zip(self._problem.fields, snapshot.levels, strict=True)
+        rows = np.hstack([values[:, field.space.nodes] for field, values in parts])
+        recalled = driver.recall(Memory(list(rows), snapshot.stepper))
+        self._write(driver.newest, self.t)
+        if not recalled:
+            return
+        driver.follow_potentials()  # a callback may have changed them after the last step
+        if snapshot.stepper.get("steered"):
+            driver.follow_inputs()
         if self.t == snapshot.t:
             self._assign(snapshot.values)  # or the fields, which the next step will notice
 

@@ -17,28 +17,23 @@ from threadpoolctl import ThreadpoolController
 
 from .. import parallel
 from ..arguments import number, positive
-from ..control.adaptive import AdaptiveStep
-from ..control.controller import Controller, Goal
-from ..control.diagnoses import Diagnoses
-from ..control.fixed import FixedStep
-from ..control.integrator import Integrator
-from ..control.readout import drive_at
+from ..checks import Diagnoses
+from ..control.goal import Goal
 from ..control.settings import Adaptive
-from ..control.stabilizers import Automatic, Given
-from ..control.thermal import ThermalStep
 from ..errors import AccuracyWarning, StepError
 from ..flow.gradient_flow import GradientFlow
 from ..galerkin.problem import Problem
 from ..galerkin.symbol import indefinite
 from ..linear import make_solver
 from ..linear.assembled.options import Options
-from ..linear.stiff import Stiffened
-from ..method.formulas import BDF1, BDF3, FORMULAS
-from ..method.levels import OLD
 from ..method.schemes import ImplicitSAV, Scheme
-from ..method.values import State
+from ..method.stabilizers import Automatic, Given
+from ..method.values import Observables
 from ..parallel import Array
 from . import garbage
+from .converged import Converged
+from .driver import Driver
+from .extrapolated import Extrapolated
 
 # Tuned: a quadratic energy this many times its round-off below zero is indefinite.
 NEGATIVE_ENERGY = 1e3
@@ -138,7 +133,7 @@ class Stepper:
 
     def _begin(self, t: float) -> None:
         self._restart(t)
-        self._write(self._integrator.newest, t)
+        self._write(self._driver.newest, t)
 
     def _build(self, name: str, options: Options | None) -> None:
         scheme, dt, setting = self.scheme, self._dt, self.scheme.stabilizer
@@ -149,53 +144,42 @@ class Stepper:
         stabilizer = Automatic(problem) if isinstance(setting, str) else Given(problem, setting)
         # Inner walls are no reason to refuse the tensor solver: the control copes without theirs.
         outer = any(form.integrals_by_type("exterior_facet") for form in self.flow.potential)
+        converged = self._free_order and not problem.thermal
         solver = make_solver(
             problem,
             name,
             options,
-            columns=1 if scheme.explicit else 1 + len(problem.potentials),
+            columns=1 if scheme.explicit or converged else 1 + len(problem.potentials),
             walls=stabilizer.automatic and (outer or name != "tensor"),
             cache=dt.cache_bytes if isinstance(dt, Adaptive) else 0,
             tol=dt.tol if isinstance(dt, Adaptive) else None,
         )
-        if isinstance(dt, Adaptive) and stabilizer.automatic and not problem.thermal:
-            solver = Stiffened(problem, solver)
-        formula = BDF3 if self._free_order else FORMULAS[scheme.formula]
-        self._control: Controller
-        if problem.thermal:
-            tol = (dt if isinstance(dt, Adaptive) else Adaptive()).tol
-            self._integrator = Integrator(problem, solver, scheme, BDF1, 2, tol)
-            self._control = ThermalStep(self._integrator, stabilizer, dt)
-        elif isinstance(dt, Adaptive):
-            # The two-step laws hold for a constant step only, so bdf1's form is reported.
-            self._integrator = Integrator(problem, solver, scheme, BDF1, formula.order + 2, dt.tol)
-            chosen = None if self._free_order else formula
-            self._control = AdaptiveStep(self._integrator, stabilizer, chosen, dt)
+        self._driver: Driver
+        if converged:
+            assert isinstance(dt, Adaptive)
+            self._driver = Converged(problem, solver, dt)
         else:
-            self._integrator = Integrator(problem, solver, scheme, formula, formula.order + 1)
-            self._control = FixedStep(self._integrator, stabilizer, formula, dt)
+            self._driver = Extrapolated(problem, solver, scheme, stabilizer, dt)
         names = [field.name for field in self.flow.fields]
-        self._diagnoses = Diagnoses(
-            self._integrator, names, None if isinstance(dt, Adaptive) else dt
-        )
+        self._diagnoses = Diagnoses(self._driver, names, None if isinstance(dt, Adaptive) else dt)
 
     def _restart(self, t: float, net_energy: float | None = None) -> None:
         """Begin from what the user's Functions hold. A jump from `net_energy` counts as work."""
-        problem, it = self._problem, self._integrator
+        problem, driver = self._problem, self._driver
         problem.set_time(t)
         values = problem.read()
-        it.start(values, t, net_energy)
-        if it.state.quadratic < -NEGATIVE_ENERGY * it.scale.noise(it.state):
+        driver.restart(values, t, net_energy)
+        start = driver.observables
+        if start.quadratic < -NEGATIVE_ENERGY * driver.scale.noise(start):
             raise indefinite("quadratic")
         self._diagnoses.restart()
-        self._control.stabilizer.follow(values)
-        self._control.restart()
+        driver.prepare()
         problem.write(values, t)
 
     def _write(self, values: Array, t: float) -> None:
         """Show the user the solution at a time within the last step."""
         with quiet():
-            self._problem.write(values, t, drive_at(self._integrator, t))
+            self._problem.write(values, t, self._driver.drive(t))
 
     def step(self, until: float = math.inf) -> None:
         """Take one step. If you have changed the fields, the run starts afresh from their values.
@@ -212,22 +196,20 @@ class Stepper:
         self._advance(Goal(until, until, binding=isinstance(self._dt, Adaptive)))
 
     def _advance(self, goal: Goal) -> None:
-        problem, it, before = self._problem, self._integrator, parallel.reductions
+        problem, driver, before = self._problem, self._driver, parallel.reductions
         with quiet():
             new_fields, steered = problem.outside_changes()
             if new_fields:
-                self._restart(self.t, it.state.net_energy)
+                self._restart(self.t, driver.observables.net_energy)
             elif steered:
-                it.follow_potentials()
-                it.follow_mobilities()
-                self._control.follow_inputs()
+                driver.follow_inputs()
             try:
-                doubt = self._control.step(goal)
+                doubt = driver.step(goal)
                 found = self._diagnoses.check(self._steps + 1, self.t >= goal.until, bool(doubt))
             except StepError as error:
                 raise self._diagnoses.explained(error) from None
             finally:
-                self._write(it.newest, self.t)
+                self._write(driver.newest, self.t)
         self._steps += 1
         self._reductions += parallel.reductions - before
         for warning in [AccuracyWarning(doubt), *found] if doubt else found:
@@ -241,7 +223,7 @@ class Stepper:
     @property
     def dt(self) -> float:
         """The length of the last step. Before the first step, the length that will be tried."""
-        return self._state.dt or self._control.dt
+        return self._state.dt or self._driver.dt
 
     @property
     def xi(self) -> Array:
@@ -274,12 +256,11 @@ class Stepper:
 
         Before the first step the values are NaN.
         """
-        levels, fields = self._integrator.levels, self._problem.fields
-        if len(levels.steps) < 2:
+        motion, fields = self._driver.motion(), self._problem.fields
+        if motion is None:
             return np.full(len(fields), math.nan)
-        change = np.abs(levels.values(OLD) - levels.values(OLD + 1))
-        largest = [change[field.part].max(initial=0) for field in fields]
-        return parallel.reduce(self._problem.comm, largest, MPI.MAX) / levels.steps[0]
+        largest = [np.abs(motion[field.part]).max(initial=0) for field in fields]
+        return parallel.reduce(self._problem.comm, largest, MPI.MAX)
 
     @property
     def speed(self) -> float:
@@ -289,21 +270,21 @@ class Stepper:
     @property
     def stats(self) -> Stats:
         """The work so far, such as `stats.steps`."""
-        solver, control = self._integrator.solver, self._control
+        solver, counts = self._driver.solver, self._driver.counts
         return Stats(
             self._steps,
-            control.rejected,
-            solver.factorizations,
-            self._integrator.solves,
+            counts.rejected,
+            counts.factorizations,
+            counts.solves,
             solver.name,
-            control.estimator.solves,
+            counts.estimates,
             solver.iterations,
             self._reductions,
         )
 
     @property
-    def _state(self) -> State:
-        return self._integrator.state
+    def _state(self) -> Observables:
+        return self._driver.observables
 
 
 @contextmanager

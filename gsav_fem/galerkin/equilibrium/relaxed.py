@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from ...errors import StepError
 from ...flow.expressions import terminals
@@ -49,6 +50,11 @@ class RelaxedPotentials(Potentials):
     def refresh(self) -> None:
         super().refresh()
         self.stationary.refresh()
+
+    def terms(self, functions: Sequence[fem.Function]) -> list[ufl.Form]:
+        """The functions stand for the fields, and then for the components of u."""
+        own = super().terms(functions[: len(self._fields)])
+        return own + self._energy.by_fields.terms(functions)
 
     def walls(self, i: int) -> Iterator[ufl.Integral]:
         yield from super().walls(i)

@@ -41,7 +41,7 @@ class Stationary:
     """
 
     def __init__(self, energy: Energy, unknowns: Unknowns, timed: bool) -> None:
-        self._energy, self._unknowns, self._comm = energy, unknowns, unknowns.comm
+        self._energy, self.unknowns, self._comm = energy, unknowns, unknowns.comm
         self._timed = timed
         self._stiffness: Stiffness | None = None
         self._past: deque[Solution] = deque(maxlen=MEMORY)  # newest first
@@ -53,7 +53,7 @@ class Stationary:
     def stiffness(self, x: Array) -> Stiffness:
         """It is prepared at the first φ that is seen."""
         if self._stiffness is None:
-            self._stiffness = Stiffness(self._energy, self._unknowns, x)
+            self._stiffness = Stiffness(self._energy, self.unknowns, x)
         return self._stiffness
 
     def at(self, x: Array) -> Array:
@@ -84,10 +84,10 @@ class Stationary:
                 return known
         stiffness = self.stiffness(x)
         direct = stiffness.is_inverted()
-        u = self._unknowns.lift if direct else self._guess(x)
+        u = self.unknowns.lift if direct else self._guess(x)
         residual = self._energy.residual(x, u)
         net = stiffness.motions.resultants(residual)
-        if not np.isfinite(self._unknowns.dot(residual, residual)):
+        if not np.isfinite(self.unknowns.dot(residual, residual)):
             return Solution(x, np.full_like(u, np.nan), net)
         size = 0.0 if direct else stiffness.norm(u, self._energy.stiffness(x, u))
         u = u - stiffness.solve(x, stiffness.motions.balanced(residual, net), TOLERANCE, size)
@@ -98,7 +98,7 @@ class Stationary:
     def write(self, x: Array, targets: Mapping[fem.Function, fem.Function] | None = None) -> None:
         """Put u into the user's Functions, or into those that stand for some of them."""
         u = self.at(x)
-        for member in self._unknowns.members:
+        for member in self.unknowns.members:
             target = member.field if targets is None else targets.get(member.field)
             if target is not None:
                 member.expand(u, target.x.array)
@@ -106,12 +106,12 @@ class Stationary:
     def refresh(self) -> None:
         """Take up new values of the user's other Functions, and of the conditions."""
         self._energy.refresh()
-        self._unknowns.refresh()
+        self.unknowns.refresh()
         self._current, self._star, self._no_load = 0, None, np.empty(0)
 
     def check(self, x: Array) -> None:
         """Raise ValueError if this φ has no equilibrium."""
-        unknowns = self._unknowns
+        unknowns = self.unknowns
         if anywhere(self._comm, not np.isfinite(unknowns.lift).all()):
             raise ValueError(
                 f"A Dirichlet value of {unknowns.names} is NaN or infinite. Give finite values."
@@ -141,13 +141,13 @@ class Stationary:
         x = x.copy()
         for seed, field in enumerate(self._energy.fields):
             values, space = x[field.part], field.space
-            size = np.sqrt(self._unknowns.dot(values, values) / space.global_size) or 1.0
+            size = np.sqrt(self.unknowns.dot(values, values) / space.global_size) or 1.0
             values += DISTURBANCE * size * noise(space, seed)
         return x
 
     def _guess(self, x: Array) -> Array:
         """The combination of the past solutions whose φ comes nearest to x."""
-        unknowns = self._unknowns
+        unknowns = self.unknowns
         if not self._past:
             return unknowns.lift
         (last, u, _), *older = self._past

@@ -46,10 +46,11 @@ class Distributed:
         self._comm = comm = system.unknowns[0].space.comm
         mat = system.nest().convert("aij")
         collect_garbage(comm)
-        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, system.symmetric)
         defaults = {"ksp_type": "preonly", "ksp_rtol": RTOL, "pc_type": "lu"}
         if PETSc.Sys.hasExternalPackage("mumps") and "pc_factor_mat_solver_type" not in options:
-            defaults |= {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+            defaults |= {"pc_type": "cholesky" if system.symmetric else "lu"}
+            defaults |= {"pc_factor_mat_solver_type": "mumps"}
             defaults |= {"mat_mumps_icntl_14": "100"}  # room for pivoting
         self._ksp, self._iterates = Ksp(mat, defaults, options), "ksp_type" in options
         require_used(comm, options, self._ksp.used, "direct")
@@ -71,7 +72,8 @@ class Graphs:
 
     def factor(self, system: System, old: Factor | None) -> Factor | None:
         """Our own factor of the system, if that suits it. It takes over the memory of the `old`."""
-        if not (system.space and costs.suits_own_factor(costs.Size.of(system.space))):
+        space = system.space if system.symmetric else None
+        if not (space and costs.suits_own_factor(costs.Size.of(space))):
             return None
         graph = self.of(system)
         factor = old if old and old.graph is graph else Factor(graph, len(system.unknowns))

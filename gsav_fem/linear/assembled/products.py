@@ -61,8 +61,6 @@ class Products(Solver):
 
     def stabilize(self, x: Array, sigma: Sigma, out: Array) -> None:
         self._add(self._problem.stabilizer, x, out)
-        for (i, j), matrix in sigma.hessian.blocks.items() if sigma.hessian else ():
-            out[self.parts[i]] += matrix.apply(x[self.parts[j]], self._work[self.parts[i]])
         for field, weights in zip(self._fields, sigma.multiples, strict=True):
             work = self._work[field.part]
             for weight, matrix in sigma_terms(field, weights):

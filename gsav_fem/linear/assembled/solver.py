@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ...galerkin.operators import DiscreteField
 from ...galerkin.problem import Problem
 from ...parallel import Array, reduce
 from ..base import Operator, Sigma
+from .borders import border, border_values
 from .inverse import Inverse, MethodFactory, Need
 from .products import Products
 from .system import System, coupled_groups, system
@@ -24,19 +24,9 @@ type Prepared = list[tuple[Inverse, list[Group]]]  # each distinct block of A, a
 
 
 class Assembled(Products):
-    """Keeps prepared matrices for as many operators as fit in `cache` bytes, and at least one.
+    """Keeps prepared matrices for as many operators as fit in `cache` bytes, and at least one."""
 
-    `hessian` lists the pairs of fields that a Hessian in Σ will couple.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        name: str,
-        factory: MethodFactory,
-        cache: float,
-        hessian: Sequence[tuple[int, int]] = (),
-    ) -> None:
+    def __init__(self, problem: Problem, name: str, factory: MethodFactory, cache: float) -> None:
         super().__init__(problem, factory)
         self.name, self._budget, self.width = name, cache, self.size
         if name == "krylov":
@@ -52,12 +42,12 @@ class Assembled(Products):
             for f, free in zip(self._fields, self._free, strict=True)
         ]
         self._free_volumes = reduce(self._comm, [weights.sum() for weights in self._free_weights])
-        self._groups = coupled_groups(problem, hessian)
-        self._kinds = [n if hessian else self._first_equal(g) for n, g in enumerate(self._groups)]
+        self._groups = coupled_groups(problem)
+        self._kinds = [self._first_equal(group) for group in self._groups]
         self._cache: dict[Operator, Prepared] = {}
 
     def prepare(self, operator: Operator) -> None:
-        self._tau, self._mobilities = operator.tau, operator.sigma.mobilities
+        self._tau = operator.tau
         self._factors = [operator.kinetics(i, field) for i, field in enumerate(self._fields)]
         blocks = self._cache.pop(operator, None)
         if blocks is None:
@@ -71,7 +61,8 @@ class Assembled(Products):
                 block = next((b for b, users in spare if users == groups), None)
                 block = block or Inverse(self._factory(True))
                 matrix = system(self._problem, groups[0], operator)
-                block.setup(matrix, self._border(groups[0], matrix, operator))
+                fields = [self._fields[i] for i in groups[0]]
+                block.setup(matrix, border(fields, matrix, operator, self._poisson))
                 blocks.append((block, groups))
                 self.factorizations += 1
         self._cache[operator] = self._blocks = blocks
@@ -110,7 +101,7 @@ class Assembled(Products):
             constraints = []
             for group, part in zip(groups, rows, strict=True):
                 self._fill(rhs[part], block.system, group, g, s, means)
-                first = [q for i in group for q in self._border_values(i, gains[i])]
+                first = [q for i in group for q in border_values(self._fields[i], gains[i])]
                 constraints += [first] + [[0.0] * len(first)] * (count - 1)
             block.solve(rhs, solution, np.array(constraints), need)
             self.iterations = max(self.iterations, block.method.iterations)
@@ -178,10 +169,8 @@ class Assembled(Products):
                 np.divide(u[field.part], self._tau, out=more)
                 more -= 0 if s is None else s[field.part]
             total += self._factors[i] * self._square(form.matrix, more)
-        cross = self._problem.cross.items()
-        blocks = [(pair, m, self._fields[pair[0]].space.stiffness.matrix) for pair, m in cross]
-        blocks += [(pair, 1.0, matrix) for pair, matrix in self._mobilities.items()]
-        for (i, j), factor, matrix in blocks:
+        for (i, j), factor in self._problem.cross.items():
+            matrix = self._fields[i].space.stiffness.matrix
             first, second = (self._more[self.parts[k]] for k in (i, j))
             total += factor * float(first @ matrix.apply(second, self._work[self.parts[i]]))
         return total
@@ -207,33 +196,9 @@ class Assembled(Products):
                 load = force()[field.part] - mass.matrix.apply(mu, self._work[field.part])
                 mu += self._invert(i, mass.matrix, load, self._constraint(i))
 
-    def _border_values(self, i: int, gain: float) -> list[float]:
-        field = self._fields[i]
-        return [gain] * field.volume_preserving + [0.0, 0.0] * _has_drifting_mean(field)
-
-    def _border(
-        self, group: Group, matrix: System, operator: Operator
-    ) -> tuple[Array, Array] | None:
-        """U and C: a column keeps a volume, and two take the mean out of an inverse Laplacian."""
-        columns, corners = [], []
-        for a, i in enumerate(group):
-            field, space = self._fields[i], self._fields[i].space
-            if field.volume_preserving:
-                columns.append((a, space.weights))
-                corners.append([[0.0]])
-            if _has_drifting_mean(field):
-                psi = self._invert(i, space.stiffness.matrix, space.weights, "pin")
-                image = space.mass.matrix.apply(psi, np.empty(space.size))
-                total = reduce(self._comm, [image.sum()])[0]
-                c = (operator.theta + operator.sigma.quadratic) * field.inverse
-                columns += [(a, image), (a, space.weights)]
-                corners.append(-np.array([[total, space.volume], [space.volume, 0]]) / c)
-        if not columns:
-            return None
-        border = np.zeros((len(columns), matrix.parts[-1].stop))
-        for row, (a, column) in zip(border, columns, strict=True):
-            row[matrix.parts[a]] = column
-        return border, block_diag(*corners)
+    def _poisson(self, field: DiscreteField) -> Array:
+        i, space = self._fields.index(field), field.space
+        return self._invert(i, space.stiffness.matrix, space.weights, "pin")
 
     def _first_equal(self, group: Group) -> int:
         """The first group that has the same matrix for every operator."""
@@ -241,7 +206,7 @@ class Assembled(Products):
         mine = system(self._problem, group, probe)
 
         def borders(group: Group) -> list[int]:
-            return [len(self._border_values(i, 0.0)) for i in group]
+            return [len(border_values(self._fields[i], 0.0)) for i in group]
 
         for number, other in enumerate(self._groups[: self._groups.index(group)]):
             if borders(other) == borders(group) and mine.equals(
@@ -249,7 +214,3 @@ class Assembled(Products):
             ):
                 return number
         return self._groups.index(group)
-
-
-def _has_drifting_mean(field: DiscreteField) -> bool:
-    return bool(field.inverse) and (field.forced or field.conditions.moves or not field.conserved)

@@ -21,7 +21,9 @@ type Terms = list[tuple[float, Matrix]]
 
 
 class Unknown(NamedTuple):
-    """One block row: a field's increment "d", its "mu", or the "w" or "psi" of an operator."""
+    """One block row: a field's increment "d", its "mu", the "w" or "psi" of an operator, or a
+    component "u" of an Equilibrium field.
+    """
 
     kind: str
     field_index: int
@@ -31,7 +33,7 @@ class Unknown(NamedTuple):
 
 @dataclass(eq=False)
 class System:
-    """A symmetric block matrix, each block a sum of terms.
+    """A block matrix, each block a sum of terms.
 
     It is solved as S A S, where the scales S even out the units of the unknowns. The rows and
     columns of fixed nodes are those of the identity.
@@ -39,6 +41,7 @@ class System:
 
     unknowns: Sequence[Unknown]
     terms: dict[tuple[int, int], Terms]
+    symmetric: bool = True
 
     @cached_property
     def parts(self) -> list[slice]:
@@ -66,9 +69,11 @@ class System:
                 sizes[a] += self.diagonal(a, b) ** 2 / sizes[b]
         for b, unknown in enumerate(self.unknowns):
             a = self.index("d", unknown.field_index)
-            if unknown.kind == "mu" and sizes[a] == 0:
+            if unknown.kind == "mu" and sizes[b] == 0 < sizes[a]:
+                sizes[b] = self.diagonal(a, b) ** 2 / sizes[a]
+            if unknown.kind == "mu" and sizes[a] == 0 < sizes[b]:
                 sizes[a] = self.diagonal(a, b) ** 2 / sizes[b]
-        return [size**-0.5 for size in sizes]
+        return [(size or 1.0) ** -0.5 for size in sizes]
 
     @cached_property
     def scaling(self) -> Array:
@@ -141,10 +146,10 @@ def add_up(terms: Terms) -> PETSc.Mat:
     return mat
 
 
-def coupled_groups(problem: Problem, more: Sequence[tuple[int, int]] = ()) -> list[list[int]]:
-    """The sets of fields that must be solved together, with `more` pairs coupled."""
+def coupled_groups(problem: Problem) -> list[list[int]]:
+    """The sets of fields that must be solved together."""
     graph = np.eye(len(problem.fields))
-    for pair in [*problem.couplings, *more]:
+    for pair in problem.couplings:
         graph[pair] = 1
     count, labels = connected_components(graph, directed=False)
     return [np.flatnonzero(labels == label).tolist() for label in range(count)]
@@ -160,8 +165,13 @@ def sigma_terms(field: DiscreteField, weights: Sequence[float]) -> Terms:
     return [(w, form.matrix) for w, form in zip(weights, forms, strict=True) if w and form]
 
 
-def system(problem: Problem, group: Sequence[int], operator: Operator) -> System:
-    """A for the fields of `group`. Fields are numbered by their place in the group."""
+def system(
+    problem: Problem, group: Sequence[int], operator: Operator, mixed: Sequence[int] = ()
+) -> System:
+    """A for the fields of `group`. Fields are numbered by their place in the group.
+
+    Those that are `mixed` keep their μ as an unknown, even if they are not conserved.
+    """
     tau, theta, sigma, _ = operator
     weight = theta + sigma.quadratic
     fields = [problem.fields[i] for i in group]
@@ -171,8 +181,6 @@ def system(problem: Problem, group: Sequence[int], operator: Operator) -> System
         pair = group[a], group[b]
         blocks = ((weight, problem.quadratic), (1.0, problem.stabilizer))
         terms[a, b] = [(factor, forms[pair].matrix) for factor, forms in blocks if pair in forms]
-        if sigma.hessian and pair in sigma.hessian.blocks:
-            terms[a, b].append((1.0, sigma.hessian.blocks[pair]))
 
     def extend(unknown: Unknown, coupling: Terms, diagonal: Terms) -> None:
         a, b = unknown.field_index, len(unknowns)
@@ -186,6 +194,9 @@ def system(problem: Problem, group: Sequence[int], operator: Operator) -> System
         terms[a, a] += sigma_terms(field, sigma.multiples[group[a]])
         if field.conserved:
             extend(Unknown("mu", a, space), [(-1, mass)], [(-tau * factor, kinetics.matrix)])
+        elif group[a] in mixed:
+            extend(Unknown("mu", a, space), [(-1, mass)], [(-tau / factor, mass)])
+            terms[len(unknowns) - 1, a] = [(-1, kinetics.matrix)]
         else:
             terms[a, a].append((factor / tau, kinetics.matrix))
         for c, shift in field.squared:
@@ -198,7 +209,4 @@ def system(problem: Problem, group: Sequence[int], operator: Operator) -> System
     for (i, j), mobility in problem.cross.items():
         if i in mu:
             terms[mu[i], mu[j]] = [(-tau * mobility, problem.fields[i].space.stiffness.matrix)]
-    for (i, j), matrix in sigma.mobilities.items():
-        if i in mu:
-            terms[mu[i], mu[j]] = [*terms.get((mu[i], mu[j]), []), (-tau, matrix)]
     return System(unknowns, {pair: some for pair, some in terms.items() if some})

@@ -52,16 +52,6 @@ class Factor:
         residual, load = np.sqrt(reduce(self._comm, [r @ r, b @ b]))
         return bool(residual <= ACCURATE * load)
 
-    def negatives(self) -> int | None:
-        """The number of the system's negative eigenvalues, unless round-off leaves it in doubt."""
-        inner, shared = (
-            call("inertia", self._panels, self._values, begin, end, self._work)
-            for begin, end in ((0, self._split), (self._split, self._count))
-        )
-        if anywhere(self._comm, min(inner, shared) < 0):
-            return None
-        return int(self._comm.allreduce(inner)) + shared
-
     def _assemble(self, system: System) -> None:
         graph, block = self.graph, self._block
         row, column = graph.ends

@@ -5,10 +5,11 @@ from contextlib import suppress
 import numpy as np
 
 from ..errors import StepError
+from ..galerkin.problem import Problem
 from ..linear.base import Sigma
-from ..method.formulas import BDF1
 from ..parallel import Array
 from .envelope import LEAST
+from .formulas import BDF1
 from .integrator import Integrator
 
 # Derived: a step of this part of the fastest wave's time shows the start to six digits.
@@ -29,13 +30,19 @@ def drive_at(integrator: Integrator, t: float) -> Array | None:
     return problem.new_drive() + np.nan
 
 
-def _at_start(it: Integrator) -> Array | None:
-    """That of a step too short to change anything, which is then discarded."""
-    problem, t = it.problem, it.state.t
-    curvatures = np.nan_to_num(np.maximum(*problem.potentials.curvature(it.newest)), posinf=0)
+def instant(problem: Problem, values: Array, t: float) -> float:
+    """A step from these values that is too short to change them."""
+    curvatures = np.nan_to_num(np.maximum(*problem.potentials.curvature(values)), posinf=0)
     pairs = zip(problem.symbols, curvatures, strict=True)
     fastest = max(s.fastest_mobility() * (s.at_mesh_scale() + c[0]) for s, c in pairs)
-    dt = max(INSTANT / (fastest if fastest > LEAST**0.5 else 1.0), FEWEST_FLOATS * np.spacing(t))
+    dt = INSTANT / (fastest if fastest > LEAST**0.5 else 1.0)
+    return float(max(dt, FEWEST_FLOATS * np.spacing(t)))
+
+
+def _at_start(it: Integrator) -> Array | None:
+    """That of a step too short to change anything, which is then discarded."""
+    problem, t = it.problem, it.observables.t
+    dt = instant(problem, it.newest, t)
     plan = it.plan(BDF1, t + dt, (t + dt) - t, Sigma(((0.0,) * 3,) * len(problem.fields)))
     plan = plan._replace(kick=np.zeros(problem.size) if problem.thermal else None)
     return it.attempt(plan, xi_limit=INSTANT).trial.drive

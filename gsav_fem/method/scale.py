@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..galerkin.problem import Problem
-from ..method.values import Scale, State
 from ..parallel import Array
+from .values import Observables, Scale
 
 # Tuned: the automatic C in units of the scale. ξ − 1 is then about 3% of the drift of e.
 HEADROOM = 30
@@ -35,7 +35,9 @@ class EnergyScale:
     headroom: float = HEADROOM
 
     @classmethod
-    def of(cls, problem: Problem, values: Array, state: State, precision: float) -> "EnergyScale":
+    def of(
+        cls, problem: Problem, values: Array, state: Observables, precision: float
+    ) -> "EnergyScale":
         """The scale of a run that starts here."""
         curvature = np.maximum(*problem.potentials.curvature(values))[:, 0]
         # Round-off in φᵀLφ grows with L's largest eigenvalue, but averages out over the nodes.
@@ -49,20 +51,20 @@ class EnergyScale:
             unknown, size=max(unknown.size_of(state), float(problem.thermal.kT @ nodes) / 2)
         )
 
-    def size_of(self, state: State) -> float:
+    def size_of(self, state: Observables) -> float:
         """An energy typical of the state, and well above its round-off."""
         size = abs(state.quadratic) + float(np.abs(state.potential).sum())
         return max(size, LEAST_SCALE * float(self.roughness @ state.squares), NO_SCALE)
 
-    def noise(self, state: State) -> float:
+    def noise(self, state: Observables) -> float:
         """A generous guess at the round-off in the state's energy."""
         return self.precision * self.size + SUM_ROUND_OFF * float(self.roughness @ state.squares)
 
-    def at(self, state: State) -> Scale:
+    def at(self, state: Observables) -> Scale:
         """What the method needs for a step from this state."""
         return Scale(self.headroom * self.size, self.noise(state), NEGLIGIBLE * self.size)
 
-    def following(self, state: State, carried: float, sound: bool = False) -> "EnergyScale":
+    def following(self, state: Observables, carried: float, sound: bool = False) -> "EnergyScale":
         """The scale after the run has reached this state, with that Σe, or is known to be sound."""
         size = self.size_of(state)
         tracked = abs(carried - float(state.potential.sum())) <= SOUND_DRIFT * size
@@ -82,7 +84,7 @@ class EnergyScale:
     def settled(self) -> "EnergyScale":
         return self if self.headroom == HEADROOM else replace(self, headroom=HEADROOM)
 
-    def shifted(self, state: State, change: float = 0.0) -> "EnergyScale":
+    def shifted(self, state: Observables, change: float = 0.0) -> "EnergyScale":
         """The scale after the energy was changed from outside: to this state's, or by so much."""
         size = max(self.size_of(state), abs(change)) / HYSTERESIS
         return replace(self, size=size) if self.size < size < np.inf else self

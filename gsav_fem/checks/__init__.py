@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from ...errors import StepError
-from ..integrator import Integrator
+from ..errors import StepError
 from .logarithms import Logarithms
 from .resolution import Resolution
+from .run import Run
 from .seeds import TransformSeeds
 
 
@@ -21,21 +21,21 @@ class Diagnoses:
     # Tuned: a check costs about as much as a step.
     FIRST, STRIDE = 8, 32
 
-    def __init__(self, integrator: Integrator, names: Sequence[str], dt: float | None) -> None:
-        self._integrator, self._names, self._dt = integrator, names, dt
+    def __init__(self, run: Run, names: Sequence[str], dt: float | None) -> None:
+        self._run, self._names, self._dt = run, names, dt
         self._waiting: list[Diagnosis] = []
         self._reported: list[Warning] = []
         self._logarithms: Logarithms | None = None
         self._astray = False
         if dt:
-            integrator.problem.cutoffs.move(Logarithms.FIXED_START)
+            run.problem.cutoffs.move(Logarithms.FIXED_START)
 
     def restart(self) -> None:
         """Take note of a start. A user's change of the fields does not set the clocks back."""
         if self._logarithms is None:
-            it = self._integrator
-            self._logarithms = Logarithms(it, self._dt)
-            self._waiting = [self._logarithms, Resolution(it, self._names), TransformSeeds(it)]
+            run = self._run
+            self._logarithms = Logarithms(run, self._dt)
+            self._waiting = [self._logarithms, Resolution(run, self._names), TransformSeeds(run)]
         self._logarithms.lower()
 
     def check(self, step: int, at_output: bool, doubted: bool) -> list[Warning]:

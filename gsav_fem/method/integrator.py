@@ -9,17 +9,17 @@ import numpy as np
 from ..errors import StepError
 from ..galerkin.problem import Problem
 from ..linear.base import Sigma, Solver
-from ..method.drives import Drives
-from ..method.forces import Forces
-from ..method.formulas import CN, Formula, corrector, lagrange, padded, weights
-from ..method.levels import NEW, OLD, Levels
-from ..method.schemes import Scheme
-from ..method.step import Step
-from ..method.trials import Trials
-from ..method.values import Plan, Scale, State, Subproblems, Trial
 from ..parallel import Array, reduce
+from .drives import Drives
 from .envelope import Envelope, Envelopes
+from .forces import Forces
+from .formulas import CN, Formula, corrector, lagrange, padded, weights
+from .levels import NEW, OLD, Levels
 from .scale import HYSTERESIS, EnergyScale
+from .schemes import Scheme
+from .step import Step
+from .trials import Trials
+from .values import Observables, Plan, Scale, Subproblems, Trial
 
 # Tuned: a change of an energy is real if it is this many times its estimated round-off.
 SIGNIFICANT = 100
@@ -33,7 +33,7 @@ SETTLED, SETTLED_PART = 1e-9, 0.02
 class Past(NamedTuple):
     """The numbers that go with the accepted levels."""
 
-    state: State
+    state: Observables
     auxiliary: Array  # the scheme's variables: a row for each level, newest first
     scale: EnergyScale
     envelope: Envelope
@@ -48,7 +48,7 @@ class Attempt(NamedTuple):
     controlled: bool  # whether it will be accepted only if its error is small
 
     @property
-    def state(self) -> State:
+    def state(self) -> Observables:
         return self.trial.state
 
 
@@ -86,7 +86,7 @@ class Integrator:
         return self._solves + self._step.settling.solves
 
     @property
-    def state(self) -> State:
+    def observables(self) -> Observables:
         return self.past.state
 
     @property
@@ -102,13 +102,7 @@ class Integrator:
         """Begin from nodal values, with no past but the energy less the work that it left."""
         self.levels.reset([values], [0.0])
         state = self._trials.measure(OLD, t, 0.0, np.ones(len(self.problem.potentials)), 0.0)
-        if not np.isfinite(state.energy):
-            raise ValueError(
-                "The energy of the start is NaN or infinite: the fields are outside the "
-                "potential's domain. Change the start, or write x ln x as gsav_fem.xlogx(x)."
-            )
-        if net_energy is not None:
-            state = replace(state, work=state.energy - net_energy)
+        state = state.begun(net_energy)
         try:
             envelope = self._envelopes.around(values, t, self._drive_at_rest(t), None)
         except StepError as error:
@@ -127,6 +121,11 @@ class Integrator:
         self._envelopes.adopt(past.envelope)
         self.past = past
 
+    def forget(self) -> None:
+        """Drop all levels but the newest."""
+        self.levels.steps = self.levels.steps[:1]
+        self.past = self.past._replace(auxiliary=self.past.auxiliary[:1], drives=Drives())
+
     def follow_potentials(self) -> None:
         """Shift the auxiliary energies by the change that the user has made to the potentials."""
         old, auxiliary, scale, *_ = self.past
@@ -143,7 +142,7 @@ class Integrator:
 
     def follow_mobilities(self) -> None:
         """Bound the mobilities anew, after the user has changed them."""
-        envelope = self._envelopes.around(self.newest, self.state.t, None, self.past.envelope)
+        envelope = self._envelopes.around(self.newest, self.observables.t, None, self.past.envelope)
         self._envelopes.adopt(envelope)
         self.past = self.past._replace(envelope=envelope)
 
@@ -173,9 +172,7 @@ class Integrator:
         problem, step = self.problem, self._step
         sub = step.solve(plan)
         self._solves += len(sub.solutions)
-        # Beside a Hessian's factorisation, a few more solves cost nothing.
-        lagging = plan.sigma.hessian and problem.mobilities.always_split
-        whole = bool(problem.mobilities and (plan.settled or lagging))
+        whole = bool(problem.mobilities and plan.settled)
         listens = bool(problem.sources.listeners)
         if whole or (listens and (plan.settled or step.settling.mutual)):
             sub = step.settle(sub, np.ones(len(sub.loads)) if sub.xi is None else sub.xi, whole)
@@ -208,11 +205,11 @@ class Integrator:
             trial = trial._replace(drive=drives.at(_t_theta(trial)))
         return attempt._replace(trial=trial)
 
-    def look_back(self, t: float) -> tuple[Array, State]:
+    def look_back(self, t: float) -> tuple[Array, Observables]:
         """The nodal values and the numbers at a time within the last step."""
-        if t == self.state.t:
-            return self.newest, self.state
-        return self._trials.look_back(self.state, t)
+        if t == self.observables.t:
+            return self.newest, self.observables
+        return self._trials.look_back(self.observables, t)
 
     def accept(self, attempt: Attempt, *, replace: bool = False, forget: bool = False) -> None:
         """Make the trial the newest level. The options are those of `Levels.accept`."""
@@ -238,7 +235,7 @@ class Integrator:
         scale = attempt.scale.settled().following(state, state.carried, sound)
         kept = auxiliary[: len(self.levels.steps)]
         if scale is not attempt.scale:
-            kept = self._rescaled(kept, attempt.scale.at(self.state), scale)
+            kept = self._rescaled(kept, attempt.scale.at(self.observables), scale)
         self.past = Past(state, kept, scale, envelope, drives)
 
     def _heated(self, plan: Plan) -> tuple[Plan, EnergyScale]:
@@ -251,8 +248,8 @@ class Integrator:
             middle = corrector(CN, plan.weights).star
         else:
             middle = padded(lagrange(times, 1 / 2), levels.size, OLD)
-        heat = self._forces.heat(levels.mix_values(middle), self.state.t, plan.t)
-        scale = self.scale.shifted(self.state, HYSTERESIS * float(np.abs(heat).sum()))
+        heat = self._forces.heat(levels.mix_values(middle), self.observables.t, plan.t)
+        scale = self.scale.shifted(self.observables, HYSTERESIS * float(np.abs(heat).sum()))
         plan = self._with_scale(plan, scale)
         auxiliary = self.scheme.heated(plan.auxiliary, heat, plan.scale)
         return plan._replace(auxiliary=auxiliary, heat=heat), scale
@@ -290,13 +287,13 @@ class Integrator:
         return bool(((moved <= DRIVEN * trial.plan.dt * pushed) & (pushed > 0)).any())
 
     def _with_scale(self, plan: Plan, scale: EnergyScale) -> Plan:
-        if scale.at(self.state) == plan.scale:
+        if scale.at(self.observables) == plan.scale:
             return plan
         auxiliary = self._rescaled(plan.auxiliary, plan.scale, scale)
-        return plan._replace(auxiliary=auxiliary, scale=scale.at(self.state))
+        return plan._replace(auxiliary=auxiliary, scale=scale.at(self.observables))
 
     def _rescaled(self, auxiliary: Array, old: Scale, new: EnergyScale) -> Array:
-        return self.scheme.variables(self.scheme.energies(auxiliary, old), new.at(self.state))
+        return self.scheme.variables(self.scheme.energies(auxiliary, old), new.at(self.observables))
 
 
 def _t_theta(trial: Trial) -> float:

@@ -1,7 +1,7 @@
 """Whether the solution stays above the cutoffs of its logarithms."""
 
-from ...errors import AccuracyWarning
-from ..integrator import Integrator
+from ..errors import AccuracyWarning
+from .run import Run
 
 
 class Logarithms:
@@ -17,44 +17,44 @@ class Logarithms:
     # Tuned: a solution rests below a cutoff if it is there over this part of the time so far.
     RESTING = 0.25
 
-    def __init__(self, integrator: Integrator, dt: float | None) -> None:
-        self._integrator, self._dt, self._origin = integrator, dt, integrator.state.t
-        self._cutoffs = integrator.problem.cutoffs
+    def __init__(self, run: Run, dt: float | None) -> None:
+        self._run, self._dt, self._origin = run, dt, run.observables.t
+        self._cutoffs = run.problem.cutoffs
         self._since: dict[bool, float] = {}
 
     def check(self) -> Warning | None:
-        it, cutoffs = self._integrator, self._cutoffs
+        run, cutoffs = self._run, self._cutoffs
         for automatic in (False, True):
             # At the lowest cutoff an empty region is no fault, but one that is overdrawn is.
             level = -self.DECADE if automatic and cutoffs.at_lowest else 1
-            if not cutoffs.passed(it.newest, automatic, level):
+            if not cutoffs.passed(run.newest, automatic, level):
                 self._since.pop(automatic, None)
-            elif self._rests(self._since.setdefault(automatic, it.state.t)):
+            elif self._rests(self._since.setdefault(automatic, run.observables.t)):
                 return AccuracyWarning(self._text(automatic))
         return None
 
     def _rests(self, since: float) -> bool:
         """A start may lie below the cutoff, and leave in the time that the slowest wave takes."""
-        it = self._integrator
-        elapsed = it.state.t - self._origin
-        if it.state.t - since < self.RESTING * elapsed:
+        run = self._run
+        elapsed = run.observables.t - self._origin
+        if run.observables.t - since < self.RESTING * elapsed:
             return False
         with self._cutoffs.raised(self.FIXED_START):
-            curvatures = it.problem.potentials.curvature(it.newest)[0][:, 0]
-        rates = [s.mobility[0] * c for s, c in zip(it.problem.symbols, curvatures, strict=True)]
+            curvatures = run.problem.potentials.curvature(run.newest)[0][:, 0]
+        rates = [s.mobility[0] * c for s, c in zip(run.problem.symbols, curvatures, strict=True)]
         return bool(max(rates) * elapsed > self.DECADE**3)
 
     def lower(self) -> None:
         """Move the automatic cutoff below the solution, while the step stays stable unaided."""
-        it, cutoffs = self._integrator, self._cutoffs
-        while self._dt and not cutoffs.at_lowest and cutoffs.passed(it.newest, True, self.DECADE):
+        run, cutoffs = self._run, self._cutoffs
+        while self._dt and not cutoffs.at_lowest and cutoffs.passed(run.newest, True, self.DECADE):
             before = cutoffs.automatic
             cutoffs.move(before / self.DECADE)
-            curvatures = it.problem.potentials.curvature(it.newest)[0][:, 0]
-            pairs = zip(it.problem.symbols, curvatures, strict=True)
+            curvatures = run.problem.potentials.curvature(run.newest)[0][:, 0]
+            pairs = zip(run.problem.symbols, curvatures, strict=True)
             if max(self._dt * s.fastest_mobility() * c for s, c in pairs) > 1:
                 return cutoffs.move(before)
-            it.follow_potentials()
+            run.follow_potentials()
 
     def _text(self, automatic: bool) -> str:
         cutoff, cure = self._cutoffs.automatic, "Use a smaller dt, or dt=Adaptive()."
@@ -63,6 +63,6 @@ class Logarithms:
         elif self._cutoffs.at_lowest:
             cure = "Read them as zero. Double precision cannot follow them any lower."
         return (
-            f"At t = {self._integrator.state.t:g} the solution rests below the cutoff of xlogx, "
+            f"At t = {self._run.observables.t:g} the solution rests below the cutoff of xlogx, "
             f"{cutoff:g}. The values there are wrong, and may be negative. {cure}"
         )

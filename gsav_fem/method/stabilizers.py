@@ -9,8 +9,8 @@ import numpy as np
 from ..galerkin.potentials.potential import GRADIENT, VALUE
 from ..galerkin.problem import Problem
 from ..linear.base import Sigma
-from ..method.formulas import Formula
 from ..parallel import Array
+from .formulas import Formula
 
 # Tuned: the bound lies this far above the measured curvature, and moves again only if the
 # curvature passes it or falls below SLACK of it. Each move costs a factorisation.

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linear.base import Operator
-from ..method.drives import CHEMICAL
-from ..method.forces import Forces
-from ..method.formulas import lagrange, level, padded
-from ..method.levels import NEW, OLD
-from ..method.lift import solve_lifted
-from ..method.values import State, Trial
 from ..parallel import Array, reduce
+from .drives import CHEMICAL
+from .forces import Forces
+from .formulas import lagrange, level, padded
 from .integrator import Integrator
+from .levels import NEW, OLD
+from .lift import solve_lifted
+from .values import Observables, Trial
 
 # Tuned: a change of μ below this part of the terms that it is the sum of is round-off.
 MU_ROUND_OFF = 1e-13
@@ -66,26 +66,31 @@ class Estimator:
         self._nodal_force = np.zeros(problem.size)
         self._old_loads = np.zeros((len(problem.potentials), problem.size))
 
+    @property
+    def error(self) -> Array:
+        """Of the last estimate, in the solver's coordinates."""
+        return np.array(self._error[0, : self._integrator.solver.size])
+
     def restart(self, keep_peaks: bool) -> None:
-        self.memory = replace(self.memory, first_masses=self._integrator.state.masses)
+        self.memory = replace(self.memory, first_masses=self._integrator.observables.masses)
         if not keep_peaks:
-            self.memory = replace(self.memory, peaks=self.amplitudes(self._integrator.state))
+            self.memory = replace(self.memory, peaks=self.amplitudes(self._integrator.observables))
 
     def accept(self, peaks: Array) -> None:
         self.memory = replace(self.memory, peaks=peaks)
 
-    def amplitudes(self, state: State) -> Array:
+    def amplitudes(self, state: Observables) -> Array:
         """The norm of each field's departure from the mean that it started with."""
         first = self.memory.first_masses
         squares = state.squares - (2 * state.masses - first) * first / self._volumes
         return np.sqrt(np.maximum(squares, 0))
 
-    def growths(self, before: State, after: State) -> Array:
+    def growths(self, before: Observables, after: Observables) -> Array:
         """The logarithm of the factor by which each field's departure from its mean grew."""
         old, new = self._contrasts(before), self._contrasts(after)
         return np.log(np.where(old > VISIBLE * np.sqrt(before.squares), new / old, 1))
 
-    def _contrasts(self, state: State) -> Array:
+    def _contrasts(self, state: Observables) -> Array:
         return np.sqrt(np.maximum(state.squares - state.masses**2 / self._volumes, 0))
 
     def estimate(self, trial: Trial, truncation: bool = True, trapezoid: bool = False) -> Estimate:
@@ -106,7 +111,7 @@ class Estimator:
         works = [*self._products(defect, trial), *friction]
         if starting:
             defect += levels.mix_forces(step / 2, self._work)
-        times = (plan.t, it.state.t) if starting or trapezoid else (plan.t_theta,) * 2
+        times = (plan.t, it.observables.t) if starting or trapezoid else (plan.t_theta,) * 2
         ends = [end for end in zip((NEW, OLD), times, (theta, 1 - theta), strict=True) if end[2]]
         rate = (
             self._source_defect(trial, ends)
@@ -129,11 +134,11 @@ class Estimator:
         *squares, defect_work, friction = np.abs(totals).reshape(6, -1)
         error, change, both, speed = np.sqrt(squares)
         drift = np.fmin(error, np.abs(both**2 - error**2 - change**2) / (2 * change))
-        if speed.any() and levels.stabilizes(plan.sigma) and plan.sigma.hessian is None:
+        if speed.any() and levels.stabilizes(plan.sigma):
             friction = np.where(speed > 0, self._friction_against_sources(trial), friction)
         if it.problem.mobilities and truncation:
             defect_work = defect_work + self._inertia(trial, friction)
-        amplitude = self.amplitudes(it.state)
+        amplitude = self.amplitudes(it.observables)
         peak = np.maximum(self.memory.peaks, amplitude)
         return Estimate(
             error,
@@ -142,7 +147,7 @@ class Estimator:
             dt * speed,
             amplitude,
             peak,
-            self._contrasts(it.state),
+            self._contrasts(it.observables),
             defect_work,
             friction,
             trial.state.power,
@@ -176,7 +181,7 @@ class Estimator:
         assert trial.loads is not None
         force = np.dot(np.full(len(trial.loads), theta), trial.loads, out=self._nodal_force)
         if theta < 1:
-            it.problem.set_time(it.state.t)
+            it.problem.set_time(it.observables.t)
             it.problem.potentials.evaluate(it.newest, self._old_loads)
             for load in self._old_loads:
                 force += np.multiply(load, 1 - theta, out=load)
@@ -231,7 +236,7 @@ class Estimator:
         """
         it, plan, drives = self._integrator, trial.plan, self._integrator.past.drives
         problem = it.problem
-        if trial.drive is None or not drives.times or plan.sigma.hessian:
+        if trial.drive is None or not drives.times:
             return 0 * friction
         change = trial.drive[CHEMICAL] - drives.values[0][CHEMICAL]
         problem.set_time(plan.t)

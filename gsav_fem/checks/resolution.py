@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...errors import ResolutionWarning
-from ...galerkin.resolution import extremes, sharpest
-from ..integrator import Integrator
+from ..errors import ResolutionWarning
+from ..galerkin.resolution import extremes, sharpest
+from .run import Run
 
 SEALED = (
     " If that point is on a wall with a Dirichlet condition: no mass of a Conserved field passes "
-    "through it. For a wall that lets mass in, use a source with chemical_potential."
+    "through run. For a wall that lets mass in, use a source with chemical_potential."
 )
 
 
@@ -28,21 +28,21 @@ class Resolution:
     # Derived: noise of five deviations passes for a jump in a range of about so many.
     NOISY = 25
 
-    def __init__(self, integrator: Integrator, names: Sequence[str]) -> None:
-        self._integrator, self._names, self._origin = integrator, names, integrator.state.t
+    def __init__(self, run: Run, names: Sequence[str]) -> None:
+        self._run, self._names, self._origin = run, names, run.observables.t
         self._since: dict[int, float] = {}  # from when each field has been too steep
         # The widest range so far, so that ripples which die away are no interface.
         self._ranges = [np.subtract(*self._extremes(i)[::-1]) for i in range(len(names))]
 
     def check(self) -> Warning | None:
-        it = self._integrator
-        for i, (field, name) in enumerate(zip(it.problem.fields, self._names, strict=True)):
+        run = self._run
+        for i, (field, name) in enumerate(zip(run.problem.fields, self._names, strict=True)):
             low, high = self._extremes(i)
             self._ranges[i] = widest = max(self._ranges[i], high - low)
             if high - low <= max(self.FLAT * max(high, -low), self.NOISY * self._jitter(i)):
                 continue
             spare = (widest - high + low) / 2
-            levels, values = (low - spare, high + spare), it.newest[field.part]
+            levels, values = (low - spare, high + spare), run.newest[field.part]
             interface = sharpest(field.space, values, *levels, self.FEWEST_SPACINGS)
             if interface.spacings >= self.FEWEST_SPACINGS:
                 self._since.pop(i, None)
@@ -50,7 +50,7 @@ class Resolution:
                 place = ", ".join(f"{x:.4g}" for x in interface.place)
                 sealed = field.conserved and field.prescribed is not None
                 return ResolutionWarning(
-                    f"The mesh is too coarse for {name!r}. At t = {it.state.t:g}, near the point "
+                    f"The mesh is too coarse for {name!r}. At t = {run.observables.t:g}, near the point "
                     f"({place}), only {interface.spacings:.1f} node spacings or fewer lie across "
                     "an interface, from 10% to 90%. It needs 3 or more, or it sticks to the mesh. "
                     "Refine the mesh there, raise the degree, or widen the interface with a larger "
@@ -59,15 +59,18 @@ class Resolution:
         return None
 
     def _extremes(self, i: int) -> tuple[float, float]:
-        field = self._integrator.problem.fields[i]
-        return extremes(field.space, self._integrator.newest[field.part])
+        field = self._run.problem.fields[i]
+        return extremes(field.space, self._run.newest[field.part])
 
     def _jitter(self, i: int) -> float:
         """About the deviation of the difference that noise makes between neighbouring nodes."""
-        it, space = self._integrator, self._integrator.problem.fields[i].space
-        if not (kT := it.problem.thermal.kT[i]):
+        run, space = self._run, self._run.problem.fields[i].space
+        if not (kT := run.problem.thermal.kT[i]):
             return 0.0
-        symbol, curvature = it.problem.symbols[i], it.problem.potentials.curvature(it.newest)[0][i]
+        symbol, curvature = (
+            run.problem.symbols[i],
+            run.problem.potentials.curvature(run.newest)[0][i],
+        )
         stiffness = np.interp(
             2 / space.spacing, symbol.k, symbol.stiffness + symbol.force(curvature)
         )
@@ -75,24 +78,24 @@ class Resolution:
 
     def _settled(self, i: int, spacing: float) -> bool:
         """Whether a wave of this spacing has had time to smooth out."""
-        it, k = self._integrator, 1 / spacing
-        symbol = it.problem.symbols[i]
-        with it.problem.cutoffs.raised(self.BULK_CUTOFF):
-            convex, concave = (bound[i] for bound in it.problem.potentials.curvature(it.newest))
+        run, k = self._run, 1 / spacing
+        symbol = run.problem.symbols[i]
+        with run.problem.cutoffs.raised(self.BULK_CUTOFF):
+            convex, concave = (bound[i] for bound in run.problem.potentials.curvature(run.newest))
         mobility, stiffness = (
             np.interp(k, symbol.k, f) for f in (symbol.mobility, symbol.stiffness)
         )
         local = symbol.stiffness[-1] == symbol.stiffness[0] and not (convex[1] or concave[1])
-        if local and not it.problem.fields[i].conserved:
+        if local and not run.problem.fields[i].conserved:
             return False  # each node moves by itself, so the mesh cannot hold it back
         rate = mobility * (stiffness + np.nan_to_num(convex[1], posinf=0) * k**2)
         # Without a gradient energy, or with one far too weak, the potential sets the pace.
-        slowest = np.nan_to_num(min(convex[0], it.scale.roughness[i]), posinf=0)
+        slowest = np.nan_to_num(min(convex[0], run.scale.roughness[i]), posinf=0)
         rate = (
             max(rate, mobility * slowest / self.SMOOTHING_TIMES)
             if stiffness
             else mobility * slowest
         )
         # A term in time may make a field rough long after the start.
-        since = self._since.setdefault(i, it.state.t) if it.problem.timed else self._origin
-        return bool(rate * (it.state.t - since) > self.SMOOTHING_TIMES)
+        since = self._since.setdefault(i, run.observables.t) if run.problem.timed else self._origin
+        return bool(rate * (run.observables.t - since) > self.SMOOTHING_TIMES)

@@ -1,0 +1,28 @@
+"""What a check may see of a run."""
+
+from typing import Protocol
+
+from ..galerkin.problem import Problem
+from ..linear.base import Solver
+from ..method.scale import EnergyScale
+from ..method.values import Observables
+from ..parallel import Array
+
+
+class Run(Protocol):
+    problem: Problem
+    solver: Solver
+
+    @property
+    def newest(self) -> Array:
+        """The nodal values of the last accepted step."""
+
+    @property
+    def observables(self) -> Observables:
+        """Its numbers."""
+
+    @property
+    def scale(self) -> EnergyScale: ...
+
+    def follow_potentials(self) -> None:
+        """Count a change that was made to the potentials as work."""

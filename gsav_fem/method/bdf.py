@@ -1,0 +1,344 @@
+"""The default step: BDF of any order on uneven steps, whose G-SAV sweeps converge.
+
+    1. Predict φ from the polynomial through the last levels.
+    2. Sweep: evaluate every term at φ*, solve with the preconditioner, and mix. Repeat.
+    3. At the last φ*, solve for each u₂ᵢ too. Rank 0 finds ξ, and φ = the mix + Σᵢ (ξᵢ − 1) u₂ᵢ.
+    4. Measure the error, as the distance from the prediction, and the energy less the work.
+
+system/system.py has the equations. Nothing here accepts a step: control/controller.py does.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..errors import StepError
+from ..galerkin.terms import Point
+from ..parallel import Array, on_root, reduce
+from ..system.constant import Preconditioner, Setup, slack
+from ..system.preconditioners import Preconditioners
+from ..system.system import Frame, Residual, System
+from .anderson import Anderson
+from .formulas import lagrange
+from .roots import find_root
+from .scale import EnergyScale
+from .state import DISSIPATED, SUPPLIED, State
+from .transforms import Exp
+from .values import Observables, require_finite
+
+# Tuned: the sweeps may leave this part of the error allowed, and this part of the step's change.
+OF_ERROR, OF_CHANGE = 0.3, 0.1
+# Tuned: the sweeps of one attempt, and those after which a Jacobian is taken anew within it.
+MOST_SWEEPS, CHORD_SWEEPS = 25, 5
+# Derived: the round-off of a level, as a difference of six of them shows it.
+ROUND_OFF = 64 * np.finfo(float).eps
+# Derived: round-off in a correction hides no more than a millionth of a field, up to this gain.
+TRUSTED = 1e8
+# Derived: of a field's size. It is far above round-off, and far below any scale of the energy.
+NUDGE = 1e-9
+
+
+class Request(NamedTuple):
+    """One step to try. Norms are as `System.norms` gives them: by channel and by field."""
+
+    t: float
+    clock: float  # the time of the terms: t, or an instant before if a term switches at t
+    order: int
+    setup: Setup
+    renew: bool  # whether the setup's Jacobian is to be taken anew, at the prediction
+    allowed: Callable[[Array, Array], Array]  # the error, for a change and its round-off
+
+
+class Trial(NamedTuple):
+    """A step that is computed, and not yet accepted."""
+
+    state: State
+    errors: dict[int, float]  # by order: the largest error over the error allowed
+    change: Array
+    amplitude: Array
+    noise: Array  # the round-off in them
+    rises: bool  # whether the true energy less the work does
+
+
+class Iterate(NamedTuple):
+    """The end of the sweeps."""
+
+    mix: Array
+    residual: Residual  # of the last sweep
+    preconditioner: Preconditioner
+    noise: Array  # the round-off in a correction
+    gain: Array  # by which an error may exceed its correction
+
+
+class Bdf:
+    """A step is a function of the system and a state. Only the tallies here change."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.preconditioners = system, Preconditioners(system)
+        self.sweeps = self.responses = self.probes = 0  # solves of each kind
+
+    def step(self, state: State, request: Request) -> Trial:
+        """Raises StepError if the sweeps do not converge."""
+        if len(state.levels) > 1:
+            return self.advance(state, request)
+        # With no past to predict from, one step of bdf1 is compared with two of half the length.
+        middle = (state.t + request.t) / 2
+        half = self.advance(state, request._replace(t=middle, clock=middle))
+        request = request._replace(setup=half.state.setup or request.setup, renew=False)
+        both, whole = self.advance(half.state, request), self.advance(state, request)
+        differences = [both.state.values - other.values for other in (whole.state, state)]
+        error, change = self.system.norms(differences)
+        worst = ratio(error, request.allowed(change, both.noise) + both.noise)
+        ends = both.state.observables
+        lost = half.state.observables.dissipation + ends.dissipation
+        ends = replace(ends, dt=request.t - state.t, dissipation=lost)
+        new = replace(both.state.kept(2), observables=ends)  # the start may hold a jump
+        return Trial(new, {1: worst}, change, both.amplitude, both.noise, half.rises or both.rises)
+
+    def advance(self, state: State, request: Request) -> Trial:
+        system, order, newest = self.system, request.order, state.levels[0]
+        gaps = request.t - state.t + np.cumsum([0.0, *state.steps])  # from the levels to t
+        past = np.array([level - newest for level in state.levels])
+
+        def predicted(order: int) -> Array:
+            weights = lagrange((-gaps[: order + 1]).tolist(), 0.0)
+            return np.tensordot(weights, past[: len(weights)], 1)
+
+        # 1. BDF is (φ − base)/τ = φ_t.
+        tau = 1 / np.sum(1 / gaps[:order])
+        weights = tau * lagrange((-gaps[:order]).tolist(), 0.0) / gaps[:order]
+        offset, guess = weights @ past[:order, 0], predicted(order)
+        frame = system.frame(request.clock, tau, newest[0] + offset)
+        mu = newest[1] + guess[1] if system.chemical else None
+        first = system.iterate(frame, guess[0] - offset, mu)
+
+        # 2.
+        last = self._converge(state, request, frame, first, offset)
+
+        # 3. While time stands still, e follows F by the chain rule.
+        heat = np.zeros_like(state.potentials[0])
+        if system.problem.heated:
+            heat = system.potential(state.values, request.clock) - state.potentials[0]
+        history = weights @ state.potentials[:order] + heat
+        xi, increment = self._auxiliary(state, request, last, history, offset)
+        system.conserve(increment, tau * last.residual.gains)
+        y = system.iterate(frame, increment, last.mix[system.mu] if system.chemical else None)
+
+        # 4.
+        point, moved = system.point(frame, y), y[system.nodal] + offset
+        orders = [k for k in (order - 1, order, order + 1) if 0 < k < len(gaps)]
+        misses = [moved - (guess if k == order else predicted(k))[0] for k in orders]
+        change, amplitude, *distances = system.norms([moved, point.values, *misses])
+
+        def errors(noise: Array) -> dict[int, float]:
+            allowed = request.allowed(change, last.gain * noise) + noise
+            constants = [1 / (gaps[k] * np.sum(1 / gaps[:k])) for k in orders]
+            rows = zip(orders, constants, distances, strict=True)
+            return {k: ratio(constant * distance, allowed) for k, constant, distance in rows}
+
+        found = errors(noise := last.noise)
+        if found.get(order, np.inf) > 1:  # a field at rest may hold the round-off of the others
+            noise = np.maximum(noise, self._noise(last.residual, last.preconditioner))
+            found = errors(noise)
+        new, rises = self._accounted(state, request, point, y / tau, weights, tau, xi, heat)
+        new = replace(new, setup=last.preconditioner.setup)
+        return Trial(new, found, change, amplitude, noise, rises)
+
+    def _converge(
+        self, state: State, request: Request, frame: Frame, y: Array, offset: Array
+    ) -> Iterate:
+        system, nodal, setup = self.system, self.system.nodal, request.setup
+        symbols, sizes = system.problem.unit_symbols, _sizes(system, state.observables)
+        noise, measured = ROUND_OFF * sizes, False
+        gain = np.ones(len(sizes))
+        if setup.point is None:
+            gain = slack(symbols, setup, frame.tau, state.mobilities[0])
+        system.problem.set_time(frame.t)
+        guarded = not system.outside(state.values)
+        safe = system.iterate(frame, -offset, state.levels[0][1] if system.chemical else None)
+        mixer, before, chords = None, np.inf, CHORD_SWEEPS * request.renew
+        for sweep in range(MOST_SWEEPS):
+            if guarded:
+                y = self._inside(frame, y, safe)
+            residual = system.residual(frame, y, setup.held(system))
+            if setup.point is not None and chords >= CHORD_SWEEPS:
+                setup = replace(setup, tau=frame.tau, point=residual.point)
+                mixer, chords, gain = None, 0, np.ones(len(sizes))
+            preconditioner = self.preconditioners.of(setup)
+            correction = preconditioner.correct(residual)
+            self.sweeps, chords = self.sweeps + 1, chords + 1
+            left, change = system.norms([correction[nodal], y[nodal] + correction[nodal] + offset])
+            if not np.isfinite(left).all():
+                if not sweep and len(state.levels) == 1:
+                    require_finite(left)
+                y, mixer = (y + safe) / 2, None
+                continue
+
+            noise = np.maximum(noise, ROUND_OFF * change[0])
+            goal = np.minimum(OF_ERROR * request.allowed(change, 0 * noise), OF_CHANGE * change)
+            mixer = mixer or Anderson(system.comm, _weights(system, goal[0] + noise))
+            safe, y = y, mixer.mix(y, correction)
+            gain, size = np.maximum(gain, mixer.gain), ratio(left, goal + noise)
+            if not (size < before / 2 or measured or _converged(left, gain, goal, noise)):
+                noise, measured = np.maximum(noise, self._noise(residual, preconditioner)), True
+            if sweep and _converged(left, gain, goal, noise):
+                fresh = setup is not request.setup and (left <= noise).all()
+                if setup.point is not None and not fresh:
+                    gain = np.maximum(gain, self._staleness(residual, correction, preconditioner))
+                if _converged(left, gain, goal, noise):
+                    y = self._inside(frame, y, safe) if guarded else y
+                    return Iterate(y, residual, preconditioner, noise, gain)
+                chords = CHORD_SWEEPS
+            elif size > before:
+                chords = CHORD_SWEEPS
+            before = size
+        require_finite(left)
+        raise StepError("Its sweeps do not converge. A force may jump, or grow without bound.")
+
+    def _inside(self, frame: Frame, y: Array, safe: Array) -> Array:
+        """The iterate, drawn back towards a safe one until it is in each logarithm's domain."""
+        for _ in range(MOST_SWEEPS):
+            if not self.system.outside(frame.base + y[self.system.nodal]):
+                break
+            y = (y + safe) / 2
+        return y
+
+    def _nudged(self, residual: Residual, preconditioner: Preconditioner, nudge: Array) -> Array:
+        """The nodal correction of an iterate that lies a little beside that of the residual."""
+        system = self.system
+        y = residual.iterate.copy()
+        y[system.nodal] += nudge
+        y[system.encoded] = system.encode(y[system.nodal])
+        self.probes += 1
+        moved = system.residual(residual.frame, y, preconditioner.setup.held(system))
+        return preconditioner.correct(moved)[system.nodal]
+
+    def _noise(self, residual: Residual, preconditioner: Preconditioner) -> Array:
+        """What becomes of a correction if the iterate changes by its round-off."""
+        nudge = ROUND_OFF * residual.point.values * self.system.ripple
+        plain, nudged = (self._nudged(residual, preconditioner, n) for n in (0 * nudge, nudge))
+        return np.nan_to_num(self.system.norms([nudged - plain])[0, 0])
+
+    def _staleness(self, residual: Residual, correction: Array, stale: Preconditioner) -> Array:
+        """A Jacobian that is too stiff at some nodes hides their error. So see what it undoes."""
+        system = self.system
+        sizes = system.norms([residual.point.values])[0, 0]
+        nudge = NUDGE * system.spread(sizes) * np.sign(system.ripple)
+        undone = (correction[system.nodal] - self._nudged(residual, stale, nudge)) / nudge
+        parts = [field.part for field in system.problem.fields]
+        least = [undone[part].min(initial=1, where=nudge[part] != 0) for part in parts]
+        return 1 / np.maximum(reduce(system.comm, np.nan_to_num(least), MPI.MIN), ROUND_OFF)
+
+    def _auxiliary(
+        self, state: State, request: Request, last: Iterate, history: Array, offset: Array
+    ) -> tuple[Array, Array]:
+        """ξ, and the increment with it. The auxiliary energies are e = history + ξ b·d."""
+        system, loads, increment = self.system, last.residual.loads, last.mix[self.system.nodal]
+        if not len(loads):
+            return np.ones(0), increment.copy()
+        responses = last.preconditioner.respond(loads)
+        self.responses += len(loads)
+        columns = [last.residual.potentials, loads @ increment, *(responses @ loads.T)]
+        totals = reduce(system.comm, np.array(columns))
+        require_finite(totals)
+        potential, work, slopes = totals[0], totals[1], totals[2:].T
+        # The step is converged and checked, so C is made too large for ξ to spoil it.
+        change, *sizes = system.norms([increment + offset, *responses])
+        room = OF_ERROR**2 * request.allowed(change, 0 * last.noise) + last.noise
+        spoil = [ratio(size, room) for size in sizes] @ np.abs(history + work - potential)
+        constant = max(state.scale.at(state.observables).constant, float(spoil))
+
+        def equation(xi: Array) -> Array:
+            pairs = zip(history + xi * (work + slopes @ (xi - 1)), potential, strict=True)
+            return xi - [Exp().ratio(e, F, constant) for e, F in pairs]
+
+        if (xi := on_root(system.comm, lambda: find_root(equation, len(loads)))) is None:
+            raise StepError("No ξ was found.")
+        return xi, increment + (xi - 1) @ responses
+
+    def _accounted(
+        self,
+        state: State,
+        request: Request,
+        point: Point,
+        rate: Array,
+        weights: Array,
+        tau: float,
+        xi: Array,
+        heat: Array,
+    ) -> tuple[State, bool]:
+        """The state with the new level, and whether its energy less the work has risen."""
+        system, old, dt = self.system, state.observables, request.t - state.t
+        now = system.totals(point, rate)
+        # The power and the dissipation are integrated by the step's own formula.
+        booked = weights @ state.accounts[: len(weights)]
+        booked += tau * np.array([now.power, now.dissipation])
+        late = heat
+        if system.problem.heated:  # the trapezoidal rule gives the work of time on the energy
+            late = now.potential - system.potential(point.values, state.clock)
+        work = booked[SUPPLIED] + np.sum(heat + late) / 2
+        doubt = abs(booked[SUPPLIED] - dt * now.power) + abs(np.sum(heat - late)) / 2
+        gained = now.quadratic + now.potential.sum() - old.energy
+        require_finite([gained, work, now.dissipation])
+        lost = max(float(booked[DISSIPATED]), 0.0)
+        new = Observables(request.t, dt, xi, lost, *now[:4])
+        noise = state.scale.noise(old) + state.scale.noise(new)
+        if system.problem.driven:
+            noise += ROUND_OFF * abs(old.work)
+        rises = gained - work > doubt + noise
+        work = max(work, min(gained, work + doubt))
+        new = _relaxed(replace(new, work=old.work + float(work), power=now.power))
+        level = point.values[None]
+        if system.chemical and point.drive is not None:
+            level = np.array([point.values, point.drive[0]])
+        return State(
+            new,
+            state.scale.following(new, new.carried, sound=True),
+            request.clock,
+            (level, *state.levels),
+            (dt, *state.steps),
+            np.vstack([now.potential, state.potentials + heat]),
+            np.vstack([booked, state.accounts]) - booked,
+            np.array(system.mobilities(point.values, request.clock)),
+            rate[system.nodal] if system.problem.tracked.any() else None,
+        ), bool(rises)
+
+
+def first_state(system: System, values: Array, t: float, net_energy: float | None) -> State:
+    """The state with no past but the energy less the work that it left."""
+    totals = system.totals(Point(t, values, None))
+    start = _relaxed(Observables(t, 0.0, np.ones(len(totals.potential)), 0.0, *totals[:4]))
+    start = start.begun(net_energy)
+    try:
+        mobilities = np.array(system.mobilities(values, t))
+    except StepError as error:
+        raise ValueError(str(error)) from None
+    scale = EnergyScale.of(system.problem, values, start, system.solver.precision)
+    level = np.array([values, 0 * values][: 1 + bool(system.chemical)])
+    return State(start, scale, t, (level,), (), start.potential[None], np.zeros((1, 2)), mobilities)
+
+
+def _relaxed(level: Observables) -> Observables:
+    """The true energy has been checked, so each auxiliary energy is set back to its potential."""
+    return replace(level, carried=float(level.potential.sum()), modified_energy=level.energy)
+
+
+def _converged(left: Array, gain: Array, goal: Array, noise: Array) -> bool:
+    return bool(((gain * left <= goal) | (left <= noise * np.minimum(1, TRUSTED / gain))).all())
+
+
+def ratio(error: Array, allowed: Array) -> float:
+    return float(np.max(np.divide(error, allowed, out=0 * error, where=error != 0)))
+
+
+def _sizes(system: System, level: Observables) -> Array:
+    volumes = [field.space.volume for field in system.problem.fields]
+    return np.asarray(np.sqrt(np.abs(level.squares) / volumes))
+
+
+def _weights(system: System, scales: Array) -> Array:
+    return system.spread(np.divide(1, scales, out=0 * scales, where=scales > 0))

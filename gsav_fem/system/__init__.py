@@ -1,0 +1,1 @@
+"""A flow on one mesh, as the converged step sees it: a residual, and its preconditioners."""

@@ -1,0 +1,92 @@
+"""The constant matrix A as a preconditioner. One correction by it is one G-SAV step at ξ = 1."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..galerkin.symbol import FINEST_WAVE, Symbol
+from ..galerkin.terms import Point
+from ..linear.base import Operator, Sigma
+from ..parallel import Array
+from .system import Residual, System
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The plain data from which a preconditioner is made. Arrays go by field."""
+
+    tau: float
+    sigma: Array  # the multiples of M, K and the wall mass
+    bounds: Array  # m̄, or 1 if the field's own mobility is in A
+    point: Point | None = None  # where the Jacobian is taken; None for the constant matrix
+
+    def held(self, system: System) -> list[float]:
+        """The m̄ in the residual's Ḡ. A Jacobian has G itself, so a conserved field needs none."""
+        pairs = zip(system.problem.fields, self.bounds.tolist(), strict=True)
+        return [0.0 if self.point and field.conserved else bound for field, bound in pairs]
+
+
+class Preconditioner(Protocol):
+    """An approximate inverse of the residual's derivative. Methods are collective."""
+
+    setup: Setup
+
+    def correct(self, residual: Residual) -> Array:
+        """What one sweep adds to the iterate."""
+
+    def respond(self, loads: Array) -> Array:
+        """The subproblems u₂ᵢ: the nodal increment for each nodal load, to a few digits."""
+
+
+class Constant:
+    def __init__(self, system: System, setup: Setup) -> None:
+        self._system, self.setup = system, setup
+        sigma = Sigma(tuple(map(tuple, setup.sigma.tolist())))
+        self._operator = Operator(setup.tau, 1.0, sigma, tuple(setup.bounds.tolist()))
+        system.solver.prepare(self._operator)
+
+    def correct(self, residual: Residual) -> Array:
+        system, solver, y = self._system, self._system.solver, residual.iterate
+        rate = y[system.encoded] / -residual.frame.tau
+        if residual.supply is not None:
+            rate += system.rates(residual.supply, system.supplied)
+        solution, correction = np.empty((1, solver.width)), np.zeros(system.size)
+        solver.solve(residual.force[None], rate, solution)
+        change = correction[system.encoded] = solution[0, : solver.size]
+        if not solver.nodal:
+            solver.decode(change, correction[system.nodal])
+        if system.chemical:
+
+            def force() -> Array:
+                total = residual.force + system.linear(change)
+                solver.stabilize(change, self._operator.sigma, total)
+                return total
+
+            solver.chemical(solution[0], rate, force, correction[system.mu], system.chemical)
+            correction[system.mu] -= y[system.mu]
+        return correction
+
+    def respond(self, loads: Array) -> Array:
+        system, solver = self._system, self._system.solver
+        solutions = np.empty((len(loads), solver.width))
+        solver.solve(np.array([system.encode_load(b) for b in loads]), None, solutions, rough=True)
+        return np.array([system.decode(u[: solver.size]) for u in solutions])
+
+
+def waves(symbols: list[Symbol], setup: Setup, tau: float) -> Array:
+    """τ times the rate of each field's waves under A, plus one. `symbols` have m̄ = 1."""
+    rows = zip(symbols, setup.sigma, setup.bounds, strict=True)
+    found = [1 + tau * m * s.mobility * (s.stiffness + s.force(sigma)) for s, sigma, m in rows]
+    return np.array(found)
+
+
+def slack(symbols: list[Symbol], setup: Setup, tau: float, lowest: Array) -> Array:
+    """For each field, the most by which a correction may understate the error of an iterate.
+
+    An interface moves with no help from F″, and where the mobility has its `lowest` value.
+    """
+    own = [1 + tau * m * s.mobility * s.stiffness for s, m in zip(symbols, lowest, strict=True)]
+    ratios = waves(symbols, setup, setup.tau) * (tau / setup.tau) / np.array(own)
+    held = np.array([s.k <= s.k[-1] / FINEST_WAVE for s in symbols])
+    return np.asarray(ratios.max(axis=1, where=held, initial=1))
