@@ -32,6 +32,9 @@ SHRINK, GROW, GROW_GENTLY = 0.25, 2.0, 1.3
 # Tuned: no estimate foresees a source in time or a callback's change. So the first step stays
 # below this part of the way, and the later ones below this part of the time so far.
 WARY_START, WARY_STEP = 1 / 100, 1 / 16
+# Tuned: above order 2, BDF keeps an oscillation alive that then holds the step down. So after so
+# many steps without a doubling, bdf1 tries a leap of so many steps, which damps it.
+IDLE, LEAP = 40, 8
 # Derived: a step below this part of t has fewer than three digits left.
 SMALLEST = 1e-13
 # Derived: a step this long can still be squared.
@@ -53,7 +56,9 @@ class Progress:
     order: int = 1
     held: int = 0  # steps since the order changed
     steps: int = 0  # since the history began
-    error: float = AIM  # of the last step
+    ideal: float = 0.0  # the step that would have met the aim, as the last one told
+    mark: float = 0.0  # the step when it had last doubled
+    idle: int = 0  # steps since then, or since the last leap
     ramp: float = ENDLESS  # the time since which a callback has changed the flow at every step
 
 
@@ -61,6 +66,7 @@ class Step(NamedTuple):
     start: float
     end: float
     order: int
+    leap: bool = False  # whether it starts afresh from the newest level
 
     @property
     def dt(self) -> float:
@@ -71,10 +77,11 @@ class Controller:
     """With an `order`, it keeps to that. Steps lie on a grid of so many `rungs` to each doubling.
 
     The grid keeps the round-off of the solver and of the ranks out of the steps. A run is `wary`
-    if time or a callback can change the flow.
+    if time or a callback can change the flow, and may be `oscillating` if it is no gradient flow.
     """
 
-    def __init__(self, settings: Adaptive, order: int | None, rungs: int, wary: bool) -> None:
+    def __init__(self, settings: Adaptive, order: int | None, rungs: int, wary: bool, oscillating: bool = False) -> None:
+        self._oscillating = oscillating
         self._settings, self._rungs, self._wary, self._free = settings, rungs, wary, order is None
         # A high order pays only if the error is small. This is 4 at the default tol.
         self.highest = order or min(max(round(1 - math.log10(settings.tol)), 2), HIGHEST_ORDER)
@@ -89,16 +96,16 @@ class Controller:
     def restart(self, progress: Progress, rate: float) -> Progress:
         """After a jump, beyond which the past levels say nothing."""
         dt = self._limited(min(progress.dt, self._first(rate)))
-        return replace(progress, dt=dt, order=1, held=0, steps=0, error=AIM)
+        return replace(progress, dt=dt, order=1, held=0, steps=0, ideal=0.0)
 
-    def aim(self, progress: Progress, t: float, goal: Goal) -> Progress:
+    def aim(self, progress: Progress, t: float, goal: Goal, ramping: bool) -> Progress:
         """With the limits that depend on where the run is heading."""
         settings, longest = self._settings, math.inf
         if t == progress.origin:
             wary = WARY_START * (goal.until - t)
             progress = replace(progress, first=min(progress.first, wary))
             longest = wary if self._wary and not settings.dt_start else longest
-        if progress.ramp <= t:  # it arrives half a step late, which must be little beside it
+        if ramping:  # a callback's ramp arrives half a step late, which must be harmless
             speed = np.max(progress.speed / np.fmax(progress.peak, SMALLEST * progress.speed))
             late = SPEEDING * settings.tol
             longest = min(late * (t - progress.ramp) + self._brief(progress, t), longest)
@@ -108,6 +115,11 @@ class Controller:
     def propose(self, progress: Progress, t: float, until: float) -> Step:
         """The next step. If it is to land on `until`, it leaves no sliver before that."""
         left, dt = until - t, progress.dt
+        leap = LEAP * dt
+        longest = min(left / 2, self._settings.dt_max or ENDLESS)
+        longest = min(longest, WARY_STEP * (t - progress.origin)) if self._wary else longest
+        if self._oscillating and progress.idle > IDLE and progress.order > 2 and leap < longest:
+            return Step(t, t + leap, 1, leap=True)
         if left <= dt * (1 + LANDING):
             return Step(t, until, progress.order)
         return Step(t, t + (left / 2 if left < 2 * dt * (1 - LANDING) else dt), progress.order)
@@ -120,7 +132,8 @@ class Controller:
         size = np.where(progress.peak <= NEWBORN * change, np.maximum(size, spared), size)
         by_path = self._bound * (progress.path + change + spared)
         by_change = tol * (np.where(speed < progress.speed, SLOWING, SPEEDING) * change + spared)
-        return np.asarray(np.minimum(self._bound * size, np.minimum(by_path, by_change) + noise))
+        allowed = np.minimum(self._bound * size, np.minimum(by_path, by_change) + noise)
+        return np.asarray(allowed + SMALLEST * progress.peak[0])  # a field may vanish
 
     def passes(self, step: Step, errors: dict[int, float]) -> bool:
         """The error test. `errors` has, by order, the largest error over the error allowed."""
@@ -144,30 +157,30 @@ class Controller:
         )
         if step.dt < SHRINK * progress.dt:  # a sliver says nothing of the next step
             return progress
-        order, error = step.order, max(errors[step.order], SMALLEST)
+        order = step.order
         factors = {k: _factor(k, max(e, SMALLEST)) for k, e in errors.items() if k <= self.highest}
         if not self._free:
             order = min(progress.steps, self.highest)
-        elif progress.held:
+        elif progress.held and not step.leap:
             order = max(factors, key=lambda k: (min(factors[k], GROW), factors[k]))
-        # An error that has just grown by more than the step explains will go on growing.
-        factor = factors.get(order, factors[step.order])
-        if progress.held and error > AIM:
-            factor *= min(1, _factor(step.order, AIM * error / max(progress.error, AIM)) ** 0.5)
-        dt = step.dt * max(factor, SHRINK)
-        dt = min(
-            dt, max(progress.dt, step.dt * (GROW_GENTLY if order > 2 and self._free else GROW))
-        )
+        dt = ideal = step.dt * factors.get(order, factors[step.order])
+        if ideal < min(step.dt * GROW_GENTLY, progress.ideal) and order == progress.order:
+            dt *= ideal / progress.ideal  # an event is coming, and the step must go on falling
+        growth = GROW_GENTLY if order > 2 and self._free else GROW
+        dt = min(max(dt, SHRINK * step.dt), max(progress.dt, growth * step.dt))
         if self._wary and not self._settings.dt_max:
             dt = min(dt, max(WARY_STEP * (step.end - progress.origin), progress.dt))
-        held = progress.held + 1 if order == step.order else 0
+        held = progress.held + 1 if order == progress.order else 0
         dt = self._limited(self._rung(progress, dt))
-        return replace(progress, dt=dt, order=order, held=held, error=error)
+        mark, idle = (dt, 0) if dt > GROW * progress.mark or step.leap else (min(progress.mark, dt), progress.idle + 1)
+        return replace(progress, dt=dt, order=order, held=held, ideal=ideal, mark=mark, idle=idle)
 
     def reject(
         self, progress: Progress, step: Step, errors: dict[int, float], why: str
     ) -> Progress:
         """The progress after a step that failed. With no `errors`, it failed for another reason."""
+        if step.leap:
+            return replace(progress, idle=0)
         order, factor = step.order, SHRINK
         if math.isfinite(errors.get(order, math.inf)):
             factors = {k: _factor(k, max(e, AIM)) for k, e in errors.items() if k <= order}

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import StepError
+from ..galerkin.switches import Switches
 from ..method.estimate import Estimator
 from ..method.formulas import BDF1, BDF2, BDF3, CN, Formula
 from ..method.integrator import SIGNIFICANT, Attempt, Integrator
@@ -61,7 +62,7 @@ class FixedStep:
         self._integrator, self.stabilizer = integrator, stabilizer
         self._formula, self.dt = formula, dt
         self.estimator = Estimator(integrator)
-        self.rejected = 0
+        self.rejected, self._walls = 0, Switches(integrator.problem.flow, wall_jumps=True)
         self.memory = Tally(0.0, 0.0)
 
     def restart(self) -> None:
@@ -127,10 +128,16 @@ class FixedStep:
     def _attempt(self, t: float, sampled: bool, afresh: bool = False) -> Attempt:
         """One try at the step; if `afresh`, from the last level alone."""
         it, dt = self._integrator, self.dt
+        # A mobility must not be extrapolated across the jump of a wall, nor μ from its impulse.
+        since = t - (self._formula.order + 1) * dt
+        jumped = bool(it.problem.mobilities) and self._walls.first(since, t) is not None
+        afresh |= jumped
         known = 1 if afresh else len(it.levels.steps)
         formula = self._formula if known >= self._formula.order else (BDF1, BDF2)[known - 1]
         sigma = self.stabilizer.sigma(formula, dt)
-        attempt = it.attempt(it.plan(formula, t, dt, sigma, afresh), loads=sampled)
+        attempt = it.attempt(plan := it.plan(formula, t, dt, sigma, afresh), loads=sampled)
+        if jumped:
+            return it.correct(attempt, plan)
         if known == 1 and self._formula is BDF3:
             # The error of a bdf1 start would cost the third order.
             attempt = it.correct(attempt, it.plan(CN, t, dt, sigma, afresh))

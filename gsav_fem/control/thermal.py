@@ -47,6 +47,8 @@ CALM, ROUND_OFF = 1e-3, 1e-11
 XI_LIMIT = 1e-6
 # Derived: a step below this part of t has fewer than three digits left.
 SMALLEST_STEP = 1e-13
+# Tuned: after so many steps the step has settled, and so many more are worth a warning.
+SETTLED_STEPS, MANY_STEPS = 1000, 5e4
 
 
 @dataclass(frozen=True)
@@ -130,8 +132,10 @@ class ThermalStep:
             walk = replace(walk, defect=max(defect, RECENT * walk.defect))
         walk = replace(walk, anchor=t, taken=0) if cut else replace(walk, taken=walk.taken + 1)
         self.memory = walk = replace(walk, steps=walk.steps + 1)
-        if self._settings or walk.warned or not due:
+        if walk.warned or not due:
             return None
+        if self._settings:
+            return self._faintness(self._settings.tol, goal.end)
         error = max(self._bias(dt), defect if walk.steps > EARLY_STEPS else 0)
         if error <= NOTICED:
             return None
@@ -139,6 +143,21 @@ class ThermalStep:
         return (
             f"dt = {dt:g} is too long for the statistics of the noise: at t = {t:g} they may be "
             f"off by {min(error, 1):.0%}. Use a smaller dt, or dt=Adaptive()."
+        )
+
+    def _faintness(self, tol: float, end: float) -> str | None:
+        """A warning if a noise that hardly matters holds the step down for very long."""
+        it, walk = self._integrator, self.memory
+        nodes = [field.space.global_size for field in it.problem.fields]
+        share = float(it.problem.thermal.kT @ nodes) / 2 / it.scale.size
+        left = (end - it.observables.t) / walk.dt
+        if walk.steps < SETTLED_STEPS or share > tol**2 or not MANY_STEPS < left < math.inf:
+            return None
+        self.memory = replace(walk, warned=True)
+        return (
+            f"The noise holds the step at {walk.dt:.2g}, the time of the shortest waves, so "
+            f"t = {end:g} is {left:.0e} steps away. Yet it has only {share:.0e} of the energy. If "
+            "it is only to start a pattern, leave it out, and use randomize() on the start."
         )
 
     def look_back(self, t: float) -> tuple[Array, Observables]:

@@ -5,13 +5,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from ..errors import StepError
 from ..flow.drives import CHEMICAL, RATE
-from ..flow.expressions import terminals
+from ..flow.expressions import sample, terminals
 from ..flow.gradient_flow import GradientFlow, bounding_box
 from ..flow.logarithm import Cutoff
 from ..parallel import Array, anywhere, reduce
@@ -85,7 +87,7 @@ class Problem:
         self.bound_mobilities(*np.outer([1, 1, 0], np.ones(len(spaces))))
         symbols = self.unit_symbols
         self.alike = np.array([[np.array_equal(a, b) for b in symbols] for a in symbols])
-        for field, unit in zip(self.fields, units(self.symbols), strict=True):
+        for field, unit in zip(self.fields, units(self.symbols, self._typical_mobilities), strict=True):
             field.unit = unit
 
         warn_if_ill_posed([quadratic, *potentials], flow.fields, self.fields)
@@ -320,6 +322,16 @@ class Problem:
                     largest *= field.kinetics[0]
                 symbols.append(Symbol(k, stiffness, largest * k ** (2 * field.conserved)))
         return symbols
+
+    def _typical_mobilities(self) -> Array:
+        """For each field whose mobility is split, its largest value at the start; else 1."""
+        found = np.ones(len(self.fields))
+        for mobility in self.flow.mobilities:
+            for row, i in enumerate(self.flow.indices(mobility)):
+                if self.fields[i].split:
+                    values = sample([mobility.entries[row][row]], self.flow.mesh)
+                    found[i] = np.abs(values).max(initial=0, where=np.isfinite(values))
+        return reduce(self.comm, found, MPI.MAX)
 
     def _inputs(self, items: Sequence[Any]) -> list[Any]:
         """The Functions and Constants in them that are the user's to change."""

@@ -43,16 +43,19 @@ class Switches:
     another time at each point, and is left to the error test.
     """
 
-    def __init__(self, flow: GradientFlow) -> None:
+    def __init__(self, flow: GradientFlow, wall_jumps: bool = False) -> None:
+        """With `wall_jumps`, only the comparisons in Dirichlet values count."""
         self._time = flow.time
-        items = [*flow.potential, *flow.boundary_values, *(m.value for m in flow.mobilities)]
+        items: list[Any] = [*flow.potential, *(mobility.value for mobility in flow.mobilities)]
         items += [term for dynamics in flow.dynamics for term in dynamics.forcing]
+        items = flow.boundary_values + ([] if wall_jumps else items)
         found: dict[Expr, None] = {}
         for item in filter(flow.is_timed, items):
             is_form = isinstance(item, ufl.Form)
             for root in [part.integrand() for part in item.integrals()] if is_form else [item]:
                 for node in unique_pre_traversal(root):
-                    if (test := _test(node)) is not None and self._of_time_alone(test):
+                    test = _test(node) if isinstance(node, COMPARISONS) or not wall_jumps else None
+                    if test is not None and self._of_time_alone(test):
                         found[test] = None
         self._tests = list(found)
 

@@ -1,6 +1,6 @@
 """What the linear operators do to a wave: enough to size a stabiliser and a first step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -45,11 +45,17 @@ class Symbol(NamedTuple):
         return float(np.interp(self.k[-1] / FINEST_WAVE, self.k, self.stiffness))
 
 
-def units(symbols: Sequence[Symbol]) -> list[float]:
-    """The fields' sizes beside one another. Without them, one would get the other's curvature."""
+def units(symbols: Sequence[Symbol], typical: Callable[[], Array]) -> list[float]:
+    """The fields' sizes beside one another. Without them, one would get the other's curvature.
+
+    `typical` gives the factors that the symbols lack of the mobilities that vary.
+    """
     stiffness = np.array([symbol.at_mesh_scale() for symbol in symbols])
-    mobility = np.array([symbol.fastest_mobility() for symbol in symbols])
-    sizes, alike = (stiffness**-0.5, ALIKE) if stiffness.all() else (mobility**0.5, ALIKE_MOBILE)
+    if stiffness.all():
+        sizes, alike = stiffness**-0.5, float(ALIKE)
+    else:
+        mobility = np.array([symbol.fastest_mobility() for symbol in symbols])
+        sizes, alike = (mobility * (typical() if len(symbols) > 1 else 1)) ** 0.5, ALIKE_MOBILE
     apart = sizes.all() and sizes.max() > alike * sizes.min()
     return (sizes / sizes.max()).tolist() if apart else [1.0] * len(sizes)
 

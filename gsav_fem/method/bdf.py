@@ -51,6 +51,18 @@ class Request(NamedTuple):
     setup: Setup
     renew: bool  # whether the setup's Jacobian is to be taken anew, at the prediction
     allowed: Callable[[Array, Array], Array]  # the error, for a change and its round-off
+    afresh: bool = False  # whether to use the newest level alone
+
+
+class Iterate(NamedTuple):
+    """The end of the sweeps."""
+
+    mix: Array
+    residual: Residual  # of the last sweep
+    correction: Array
+    preconditioner: Preconditioner
+    noise: Array  # the round-off in a correction
+    gain: Array  # by which an error may exceed its correction
 
 
 class Trial(NamedTuple):
@@ -60,18 +72,8 @@ class Trial(NamedTuple):
     errors: dict[int, float]  # by order: the largest error over the error allowed
     change: Array
     amplitude: Array
-    noise: Array  # the round-off in them
+    last: Iterate
     rises: bool  # whether the true energy less the work does
-
-
-class Iterate(NamedTuple):
-    """The end of the sweeps."""
-
-    mix: Array
-    residual: Residual  # of the last sweep
-    preconditioner: Preconditioner
-    noise: Array  # the round-off in a correction
-    gain: Array  # by which an error may exceed its correction
 
 
 class Bdf:
@@ -83,8 +85,9 @@ class Bdf:
 
     def step(self, state: State, request: Request) -> Trial:
         """Raises StepError if the sweeps do not converge."""
-        if len(state.levels) > 1:
+        if len(state.levels) > 1 and not request.afresh:
             return self.advance(state, request)
+        state = state.kept(1)
         # With no past to predict from, one step of bdf1 is compared with two of half the length.
         middle = (state.t + request.t) / 2
         half = self.advance(state, request._replace(t=middle, clock=middle))
@@ -92,12 +95,12 @@ class Bdf:
         both, whole = self.advance(half.state, request), self.advance(state, request)
         differences = [both.state.values - other.values for other in (whole.state, state)]
         error, change = self.system.norms(differences)
-        worst = ratio(error, request.allowed(change, both.noise) + both.noise)
+        worst = ratio(error, request.allowed(change, both.last.noise) + both.last.noise)
         ends = both.state.observables
         lost = half.state.observables.dissipation + ends.dissipation
         ends = replace(ends, dt=request.t - state.t, dissipation=lost)
         new = replace(both.state.kept(2), observables=ends)  # the start may hold a jump
-        return Trial(new, {1: worst}, change, both.amplitude, both.noise, half.rises or both.rises)
+        return Trial(new, {1: worst}, change, both.amplitude, both.last, half.rises or both.rises)
 
     def advance(self, state: State, request: Request) -> Trial:
         system, order, newest = self.system, request.order, state.levels[0]
@@ -142,11 +145,11 @@ class Bdf:
 
         found = errors(noise := last.noise)
         if found.get(order, np.inf) > 1:  # a field at rest may hold the round-off of the others
-            noise = np.maximum(noise, self._noise(last.residual, last.preconditioner))
+            noise = np.maximum(noise, self._noise(last.residual, last.correction, last.preconditioner))
             found = errors(noise)
         new, rises = self._accounted(state, request, point, y / tau, weights, tau, xi, heat)
         new = replace(new, setup=last.preconditioner.setup)
-        return Trial(new, found, change, amplitude, noise, rises)
+        return Trial(new, found, change, amplitude, last._replace(noise=noise), rises)
 
     def _converge(
         self, state: State, request: Request, frame: Frame, y: Array, offset: Array
@@ -160,7 +163,7 @@ class Bdf:
         system.problem.set_time(frame.t)
         guarded = not system.outside(state.values)
         safe = system.iterate(frame, -offset, state.levels[0][1] if system.chemical else None)
-        mixer, before, chords = None, np.inf, CHORD_SWEEPS * request.renew
+        mixer, before, doubted, chords = None, np.inf, 0.0, CHORD_SWEEPS * request.renew
         for sweep in range(MOST_SWEEPS):
             if guarded:
                 y = self._inside(frame, y, safe)
@@ -183,16 +186,17 @@ class Bdf:
             mixer = mixer or Anderson(system.comm, _weights(system, goal[0] + noise))
             safe, y = y, mixer.mix(y, correction)
             gain, size = np.maximum(gain, mixer.gain), ratio(left, goal + noise)
-            if not (size < before / 2 or measured or _converged(left, gain, goal, noise)):
-                noise, measured = np.maximum(noise, self._noise(residual, preconditioner)), True
+            stalled = size > before / 2 and (sweep >= CHORD_SWEEPS or setup.point is not None)
+            if stalled and not (measured or _converged(left, gain, goal, noise)):
+                noise, measured = np.maximum(noise, self._noise(residual, correction, preconditioner)), True
             if sweep and _converged(left, gain, goal, noise):
-                fresh = setup is not request.setup and (left <= noise).all()
-                if setup.point is not None and not fresh:
+                # If a new Jacobian has uncovered nothing, the old one had hidden nothing.
+                if setup.point is not None and size > 2 * doubted:
                     gain = np.maximum(gain, self._staleness(residual, correction, preconditioner))
                 if _converged(left, gain, goal, noise):
                     y = self._inside(frame, y, safe) if guarded else y
-                    return Iterate(y, residual, preconditioner, noise, gain)
-                chords = CHORD_SWEEPS
+                    return Iterate(y, residual, correction, preconditioner, noise, gain)
+                chords, doubted = CHORD_SWEEPS, size
             elif size > before:
                 chords = CHORD_SWEEPS
             before = size
@@ -217,11 +221,16 @@ class Bdf:
         moved = system.residual(residual.frame, y, preconditioner.setup.held(system))
         return preconditioner.correct(moved)[system.nodal]
 
-    def _noise(self, residual: Residual, preconditioner: Preconditioner) -> Array:
+    def effect(self, last: Iterate) -> Array:
+        """What a change of the flow since the last sweep would have done to that sweep."""
+        moved = self._nudged(last.residual, last.preconditioner, np.zeros(1))
+        return np.asarray(self.system.norms([moved - last.correction[self.system.nodal]])[0])
+
+    def _noise(self, residual: Residual, correction: Array, inverse: Preconditioner) -> Array:
         """What becomes of a correction if the iterate changes by its round-off."""
         nudge = ROUND_OFF * residual.point.values * self.system.ripple
-        plain, nudged = (self._nudged(residual, preconditioner, n) for n in (0 * nudge, nudge))
-        return np.nan_to_num(self.system.norms([nudged - plain])[0, 0])
+        moved = self._nudged(residual, inverse, nudge) - correction[self.system.nodal]
+        return np.nan_to_num(self.system.norms([moved])[0, 0])
 
     def _staleness(self, residual: Residual, correction: Array, stale: Preconditioner) -> Array:
         """A Jacobian that is too stiff at some nodes hides their error. So see what it undoes."""

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from ..control.collapse import Collapse
-from ..control.controller import ENDLESS, SHRINK, SMALLEST, Controller, Progress, Step
+from ..control.controller import ENDLESS, GROW, LEAP, SHRINK, SMALLEST, Controller, Progress, Step
 from ..control.goal import Goal
 from ..control.settings import Adaptive
 from ..errors import StepError
@@ -52,9 +52,10 @@ class AdaptiveLoop[T: Outcome](ABC):
 
     def __init__(self, system: System, settings: Adaptive, order: int | None, rungs: int) -> None:
         self.system, problem = system, system.problem
-        self.controller = Controller(settings, order, rungs, problem.timed or problem.steerable)
+        self.controller = Controller(settings, order, rungs, problem.timed or problem.steerable, order is None and problem.sources.reactive)
         self._switches = Switches(problem.flow)
-        self._collapse, self.rejected, self._steered = Collapse(settings.tol), 0, False
+        self._collapse, self.rejected = Collapse(settings.tol), 0
+        self._steered = self._felt = False
 
     @property
     @abstractmethod
@@ -86,29 +87,28 @@ class AdaptiveLoop[T: Outcome](ABC):
         amplitude = self.system.norms([values])[0]
         self.progress, self._steered = self.controller.start(t, *self._rates(), amplitude), False
 
-    def steer(self) -> None:
-        """Take note that a callback has changed the flow."""
-        self._steered = True
+    def steer(self, felt: bool = True) -> None:
+        """Take note that a callback has changed the flow. The solution may not have `felt` it."""
+        self._steered, self._felt = True, felt
 
     def step(self, goal: Goal) -> str | None:
         controller, t = self.controller, self.present[0]
-        steered, self._steered = self._steered, False
-        if steered and self.progress.ramp > t:  # a jump, unless more changes follow
+        steered, felt, self._steered = self._steered, self._steered and self._felt, False
+        if felt and self.progress.ramp > t:  # a jump, unless more changes follow
             self._restart()
         ramp = min(self.progress.ramp, t) if steered else ENDLESS
-        progress = self.progress = controller.aim(replace(self.progress, ramp=ramp), t, goal)
+        progress = self.progress = controller.aim(replace(self.progress, ramp=ramp), t, goal, felt)
         instant = SMALLEST * max(abs(t), progress.first, min(goal.until - t, progress.dt))
-        switch = self._switches.first(t + instant, min(goal.until, t + 2 * progress.dt) + instant)
+        switch = self._switches.first(t + instant, min(goal.until, t + LEAP * GROW * progress.dt) + instant)
         until = goal.until if switch is None or switch > goal.until - instant else switch
         while True:
             step = controller.propose(self.progress, t, until)
             switching = switch is not None and step.end == until
+            clock = step.end - switching * min(2 * instant, step.dt / 2)
             allowed = partial(controller.allowed, self.progress, step)
             errors: dict[int, float] = {}
             try:
-                trial = self._attempt(
-                    step, step.end - switching * min(instant, step.dt / 2) * 2, allowed
-                )
+                trial = self._attempt(step, clock, allowed)
             except StepError as failure:
                 why = f"it fails. {failure}"
             else:

@@ -36,12 +36,13 @@ class Converged(AdaptiveLoop[Trial]):
     """`state`, `progress` and `ledger` are all that it remembers."""
 
     state: State
+    _last: Trial | None
     _motion: Callable[[], Array] | None
 
     def __init__(self, problem: Problem, solver: Solver, settings: Adaptive) -> None:
         super().__init__(System(problem, solver), settings, None, RUNGS)
         self.problem, self.solver, self._bdf = problem, solver, Bdf(self.system)
-        self.ledger, self._failed = Ledger(), False
+        self.ledger, self._failed, self._tol = Ledger(), False, settings.tol
 
     @property
     def present(self) -> tuple[float, Array]:
@@ -66,7 +67,7 @@ class Converged(AdaptiveLoop[Trial]):
         return Counts(self.rejected, factorizations, bdf.sweeps + bdf.responses, bdf.probes)
 
     def restart(self, values: Array, t: float, net_energy: float | None) -> None:
-        self._motion = None
+        self._motion = self._last = None
         self._take(first_state(self.system, values, t, net_energy))
 
     def prepare(self) -> None:
@@ -85,7 +86,10 @@ class Converged(AdaptiveLoop[Trial]):
         self.follow_potentials()
         found = self.system.mobilities(self.newest, self.state.clock)
         self._take(replace(self.state, mobilities=np.array(found)))
-        self.steer()
+        if self._last is None:
+            return self.steer()
+        effect, last = self._bdf.effect(self._last.last), self._last
+        self.steer(bool((effect > self._tol * last.change + last.last.noise).any()))
 
     def motion(self) -> Array | None:
         return self._motion() if self._motion else None
@@ -110,19 +114,20 @@ class Converged(AdaptiveLoop[Trial]):
         return self.newest, self.observables
 
     def _attempt(self, step: Step, clock: float, allowed: Allowed) -> Trial:
-        bdf, ledger, failed = self._bdf, self.ledger, True
+        bdf, ledger, failed, self._last = self._bdf, self.ledger, True, None
         setup, renew = self._setup(step, clock)
         self.state = replace(self.state, setup=setup)
         sweeps, jacobians = bdf.sweeps, bdf.preconditioners.jacobians
         try:
             trial = bdf.step(
-                self.state, Request(step.end, clock, step.order, setup, renew, allowed)
+                self.state, Request(step.end, clock, step.order, setup, renew, allowed, step.leap)
             )
             self.state, failed = replace(self.state, setup=trial.state.setup), trial.rises
             return trial
         finally:
             spent = bdf.sweeps - sweeps, bdf.preconditioners.jacobians - jacobians
             elapsed = step.start - self.progress.origin
+            failed &= not step.leap
             self.ledger = ledger.after(bdf.preconditioners.price, *spent, step.dt, elapsed, failed)
             self._failed = failed
 
@@ -149,6 +154,7 @@ class Converged(AdaptiveLoop[Trial]):
 
     def _commit(self, trial: Trial, step: Step, sliver: bool) -> None:
         state, before = trial.state, self.newest
+        self._last = trial if self.problem.steerable else None
         self._motion = lambda: (state.values - before) / step.dt
         if sliver and len(state.steps) > 1 and state.steps[1] < 2 * self.progress.dt:
             state = state.without_previous()

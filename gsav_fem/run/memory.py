@@ -78,7 +78,9 @@ KEYS: dict[type, dict[str, str]] = {
         "progress.order": "order",
         "progress.held": "held",
         "progress.steps": "steps",
-        "progress.error": "error",
+        "progress.ideal": "ideal",
+        "progress.mark": "mark",
+        "progress.idle": "idle",
         "progress.ramp": "ramp",
     },
     Ledger: {

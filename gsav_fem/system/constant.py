@@ -84,9 +84,12 @@ def waves(symbols: list[Symbol], setup: Setup, tau: float) -> Array:
 def slack(symbols: list[Symbol], setup: Setup, tau: float, lowest: Array) -> Array:
     """For each field, the most by which a correction may understate the error of an iterate.
 
-    An interface moves with no help from F″, and where the mobility has its `lowest` value.
+    A wave may have no help from F″, and may lie where the mobility has its `lowest` value. An
+    interface moves with no stiffness at all, at the pace of the longest wave.
     """
     own = [1 + tau * m * s.mobility * s.stiffness for s, m in zip(symbols, lowest, strict=True)]
-    ratios = waves(symbols, setup, setup.tau) * (tau / setup.tau) / np.array(own)
+    resisted = waves(symbols, setup, setup.tau) * (tau / setup.tau)
+    ratios = resisted / np.array(own)
+    ratios[:, 0] = resisted[:, 0]
     held = np.array([s.k <= s.k[-1] / FINEST_WAVE for s in symbols])
     return np.asarray(ratios.max(axis=1, where=held, initial=1))
