@@ -5,6 +5,7 @@ from typing import Protocol
 
 from ..errors import StepError
 from .logarithms import Logarithms
+from .mobilities import NegativeMobility
 from .resolution import Resolution
 from .run import Run
 from .seeds import TransformSeeds
@@ -36,6 +37,7 @@ class Diagnoses:
             run = self._run
             self._logarithms = Logarithms(run, self._dt)
             self._waiting = [self._logarithms, Resolution(run, self._names), TransformSeeds(run)]
+            self._waiting.append(NegativeMobility(run))
         self._logarithms.lower()
 
     def check(self, step: int, at_output: bool, doubted: bool) -> list[Warning]:

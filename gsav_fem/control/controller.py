@@ -32,9 +32,6 @@ SHRINK, GROW, GROW_GENTLY = 0.25, 2.0, 1.3
 # Tuned: no estimate foresees a source in time or a callback's change. So the first step stays
 # below this part of the way, and the later ones below this part of the time so far.
 WARY_START, WARY_STEP = 1 / 100, 1 / 16
-# Tuned: above order 2, BDF keeps an oscillation alive that then holds the step down. So after so
-# many steps without a doubling, bdf1 tries a leap of so many steps, which damps it.
-IDLE, LEAP = 40, 8
 # Derived: a step below this part of t has fewer than three digits left.
 SMALLEST = 1e-13
 # Derived: a step this long can still be squared.
@@ -57,8 +54,6 @@ class Progress:
     held: int = 0  # steps since the order changed
     steps: int = 0  # since the history began
     ideal: float = 0.0  # the step that would have met the aim, as the last one told
-    mark: float = 0.0  # the step when it had last doubled
-    idle: int = 0  # steps since then, or since the last leap
     ramp: float = ENDLESS  # the time since which a callback has changed the flow at every step
 
 
@@ -66,7 +61,6 @@ class Step(NamedTuple):
     start: float
     end: float
     order: int
-    leap: bool = False  # whether it starts afresh from the newest level
 
     @property
     def dt(self) -> float:
@@ -80,7 +74,14 @@ class Controller:
     if time or a callback can change the flow, and may be `oscillating` if it is no gradient flow.
     """
 
-    def __init__(self, settings: Adaptive, order: int | None, rungs: int, wary: bool, oscillating: bool = False) -> None:
+    def __init__(
+        self,
+        settings: Adaptive,
+        order: int | None,
+        rungs: int,
+        wary: bool,
+        oscillating: bool = False,
+    ) -> None:
         self._oscillating = oscillating
         self._settings, self._rungs, self._wary, self._free = settings, rungs, wary, order is None
         # A high order pays only if the error is small. This is 4 at the default tol.
@@ -115,24 +116,19 @@ class Controller:
     def propose(self, progress: Progress, t: float, until: float) -> Step:
         """The next step. If it is to land on `until`, it leaves no sliver before that."""
         left, dt = until - t, progress.dt
-        leap = LEAP * dt
-        longest = min(left / 2, self._settings.dt_max or ENDLESS)
-        longest = min(longest, WARY_STEP * (t - progress.origin)) if self._wary else longest
-        if self._oscillating and progress.idle > IDLE and progress.order > 2 and leap < longest:
-            return Step(t, t + leap, 1, leap=True)
         if left <= dt * (1 + LANDING):
             return Step(t, until, progress.order)
         return Step(t, t + (left / 2 if left < 2 * dt * (1 - LANDING) else dt), progress.order)
 
-    def allowed(self, progress: Progress, step: Step, change: Array, noise: Array) -> Array:
-        """The error allowed in a step that makes this change, of which `noise` is round-off."""
+    def allowed(self, progress: Progress, step: Step, change: Array) -> Array:
+        """The error allowed in a step that makes this change."""
         tol, speed = self._settings.tol, change / step.dt
         spared = np.maximum(speed, progress.speed) * self._brief(progress, step.start)
         size = np.maximum(progress.peak, change)
         size = np.where(progress.peak <= NEWBORN * change, np.maximum(size, spared), size)
         by_path = self._bound * (progress.path + change + spared)
         by_change = tol * (np.where(speed < progress.speed, SLOWING, SPEEDING) * change + spared)
-        allowed = np.minimum(self._bound * size, np.minimum(by_path, by_change) + noise)
+        allowed = np.minimum(self._bound * size, np.minimum(by_path, by_change))
         return np.asarray(allowed + SMALLEST * progress.peak[0])  # a field may vanish
 
     def passes(self, step: Step, errors: dict[int, float]) -> bool:
@@ -161,26 +157,26 @@ class Controller:
         factors = {k: _factor(k, max(e, SMALLEST)) for k, e in errors.items() if k <= self.highest}
         if not self._free:
             order = min(progress.steps, self.highest)
-        elif progress.held and not step.leap:
+        elif progress.held:
             order = max(factors, key=lambda k: (min(factors[k], GROW), factors[k]))
+        # Above order 2, BDF keeps a faint oscillation alive, which then holds the step down.
+        if self._oscillating and (change <= self._settings.tol * progress.peak).all():
+            order = min(order, max(step.order - 1, 2))
         dt = ideal = step.dt * factors.get(order, factors[step.order])
         if ideal < min(step.dt * GROW_GENTLY, progress.ideal) and order == progress.order:
             dt *= ideal / progress.ideal  # an event is coming, and the step must go on falling
         growth = GROW_GENTLY if order > 2 and self._free else GROW
         dt = min(max(dt, SHRINK * step.dt), max(progress.dt, growth * step.dt))
         if self._wary and not self._settings.dt_max:
-            dt = min(dt, max(WARY_STEP * (step.end - progress.origin), progress.dt))
+            dt = min(dt, max(WARY_STEP * (step.end - progress.origin), progress.dt, progress.first))
         held = progress.held + 1 if order == progress.order else 0
         dt = self._limited(self._rung(progress, dt))
-        mark, idle = (dt, 0) if dt > GROW * progress.mark or step.leap else (min(progress.mark, dt), progress.idle + 1)
-        return replace(progress, dt=dt, order=order, held=held, ideal=ideal, mark=mark, idle=idle)
+        return replace(progress, dt=dt, order=order, held=held, ideal=ideal)
 
     def reject(
         self, progress: Progress, step: Step, errors: dict[int, float], why: str
     ) -> Progress:
         """The progress after a step that failed. With no `errors`, it failed for another reason."""
-        if step.leap:
-            return replace(progress, idle=0)
         order, factor = step.order, SHRINK
         if math.isfinite(errors.get(order, math.inf)):
             factors = {k: _factor(k, max(e, AIM)) for k, e in errors.items() if k <= order}

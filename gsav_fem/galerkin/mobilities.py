@@ -26,13 +26,18 @@ from .operators import DiscreteField
 from .potentials import quadrature
 from .terms import Point
 
-# Tuned: a mobility such as 1 − φ² dips below zero where a front overshoots. Down to this part of
-# its largest value that counts as zero.
-OVERSHOOT = 1e-2
+# Tuned: a mobility such as 1 − φ² dips below zero where a front overshoots, and counts as zero
+# there. Beyond the first part of its largest value that is worth a warning. Beyond the second at
+# the start, or beyond the whole of it later, it is no overshoot.
+OVERSHOOT, WRONG_START = 1e-2, 0.25
 # Derived: a matrix is not cut off at zero, so it may miss by only a little more than round-off.
 ROUND_OFF = 1e-9
 FROZEN = 1e-13  # derived: a mean mobility this far below the bound is lost in its round-off
 TINY = 1e-150  # derived: keeps a divisor from zero, and its square is still a number
+# Tuned: the bound m̄ lies this far above the largest mobility.
+MARGIN = 1.1
+# Derived: the bound of a mobility that is zero everywhere. Its square is still a number.
+LEAST = 1e-100
 
 NEGATIVE, ASYMMETRIC = 1, 2  # what is wrong with a matrix
 
@@ -114,6 +119,8 @@ class Remainder(ABC):
         self._fields = [scope.fields[i] for i in indices]
         self._comm = scope.flow.mesh.comm
         self._load = np.zeros(scope.fields[-1].part.stop)
+        self._reactive = scope.flow.is_reactive(mobility.value)
+        self.dip = 0.0  # its least value when it was last measured, if that is worth a warning
         self._highest = 0.0  # so far, which sets the round-off of a mobility that passes zero
 
     @abstractmethod
@@ -174,13 +181,16 @@ class Remainder(ABC):
         return out
 
     def _judged(self, low: float, high: float) -> tuple[float, float, str | None]:
-        names, fault = self.mobility.names, None
+        names, fault, limit = self.mobility.names, None, OVERSHOOT
+        self.dip = low if low < -limit * high - ROUND_OFF * self._highest else 0.0
+        if self._reactive:
+            limit = 1.0 if self._highest else WRONG_START
         if not np.isfinite([low, high]).all():
             fault = (
                 f"The mobility of {names} is NaN or infinite somewhere. Keep the arguments of its "
                 "roots, logarithms and divisions in their domain, as ufl.max_value does."
             )
-        elif low < -OVERSHOOT * max(high, 0) - ROUND_OFF * self._highest:
+        elif low < -limit * max(high, 0) - ROUND_OFF * self._highest:
             fault = (
                 f"The mobility of {names} is negative, {low:.3g}, so the flow would run uphill. "
                 "Cut it off with ufl.max_value(mobility, 0), or keep the fields in its range."

@@ -87,7 +87,9 @@ class Problem:
         self.bound_mobilities(*np.outer([1, 1, 0], np.ones(len(spaces))))
         symbols = self.unit_symbols
         self.alike = np.array([[np.array_equal(a, b) for b in symbols] for a in symbols])
-        for field, unit in zip(self.fields, units(self.symbols, self._typical_mobilities), strict=True):
+        for field, unit in zip(
+            self.fields, units(self.symbols, self._typical_mobilities), strict=True
+        ):
             field.unit = unit
 
         warn_if_ill_posed([quadratic, *potentials], flow.fields, self.fields)

@@ -38,7 +38,8 @@ MOST_SWEEPS, CHORD_SWEEPS = 25, 5
 ROUND_OFF = 64 * np.finfo(float).eps
 # Derived: round-off in a correction hides no more than a millionth of a field, up to this gain.
 TRUSTED = 1e8
-# Derived: of a field's size. It is far above round-off, and far below any scale of the energy.
+# Derived: a part far above round-off, and far below any scale of the energy. A pattern that is so
+# small beside the change of the mean is the solvers' own error.
 NUDGE = 1e-9
 
 
@@ -50,8 +51,7 @@ class Request(NamedTuple):
     order: int
     setup: Setup
     renew: bool  # whether the setup's Jacobian is to be taken anew, at the prediction
-    allowed: Callable[[Array, Array], Array]  # the error, for a change and its round-off
-    afresh: bool = False  # whether to use the newest level alone
+    allowed: Callable[[Array], Array]  # the error, for a change
 
 
 class Iterate(NamedTuple):
@@ -63,6 +63,11 @@ class Iterate(NamedTuple):
     preconditioner: Preconditioner
     noise: Array  # the round-off in a correction
     gain: Array  # by which an error may exceed its correction
+
+    @property
+    def floor(self) -> Array:
+        """The round-off in the solution."""
+        return np.asarray(self.noise * np.minimum(self.gain, TRUSTED))
 
 
 class Trial(NamedTuple):
@@ -85,9 +90,8 @@ class Bdf:
 
     def step(self, state: State, request: Request) -> Trial:
         """Raises StepError if the sweeps do not converge."""
-        if len(state.levels) > 1 and not request.afresh:
+        if len(state.levels) > 1:
             return self.advance(state, request)
-        state = state.kept(1)
         # With no past to predict from, one step of bdf1 is compared with two of half the length.
         middle = (state.t + request.t) / 2
         half = self.advance(state, request._replace(t=middle, clock=middle))
@@ -95,7 +99,7 @@ class Bdf:
         both, whole = self.advance(half.state, request), self.advance(state, request)
         differences = [both.state.values - other.values for other in (whole.state, state)]
         error, change = self.system.norms(differences)
-        worst = ratio(error, request.allowed(change, both.last.noise) + both.last.noise)
+        worst = ratio(error, request.allowed(change), both.last.floor)
         ends = both.state.observables
         lost = half.state.observables.dissipation + ends.dissipation
         ends = replace(ends, dt=request.t - state.t, dissipation=lost)
@@ -137,19 +141,20 @@ class Bdf:
         misses = [moved - (guess if k == order else predicted(k))[0] for k in orders]
         change, amplitude, *distances = system.norms([moved, point.values, *misses])
 
-        def errors(noise: Array) -> dict[int, float]:
-            allowed = request.allowed(change, last.gain * noise) + noise
+        def errors(floor: Array) -> dict[int, float]:
+            allowed = request.allowed(change)
             constants = [1 / (gaps[k] * np.sum(1 / gaps[:k])) for k in orders]
             rows = zip(orders, constants, distances, strict=True)
-            return {k: ratio(constant * distance, allowed) for k, constant, distance in rows}
+            return {k: ratio(constant * distance, allowed, floor) for k, constant, distance in rows}
 
-        found = errors(noise := last.noise)
+        found = errors(last.floor)
         if found.get(order, np.inf) > 1:  # a field at rest may hold the round-off of the others
-            noise = np.maximum(noise, self._noise(last.residual, last.correction, last.preconditioner))
-            found = errors(noise)
+            noise = self._noise(last.residual, last.correction, last.preconditioner)
+            last = last._replace(noise=np.maximum(last.noise, noise))
+            found = errors(last.floor)
         new, rises = self._accounted(state, request, point, y / tau, weights, tau, xi, heat)
         new = replace(new, setup=last.preconditioner.setup)
-        return Trial(new, found, change, amplitude, last._replace(noise=noise), rises)
+        return Trial(new, found, change, amplitude, last._replace(mix=y), rises)
 
     def _converge(
         self, state: State, request: Request, frame: Frame, y: Array, offset: Array
@@ -163,8 +168,9 @@ class Bdf:
         system.problem.set_time(frame.t)
         guarded = not system.outside(state.values)
         safe = system.iterate(frame, -offset, state.levels[0][1] if system.chemical else None)
-        mixer, before, doubted, chords = None, np.inf, 0.0, CHORD_SWEEPS * request.renew
+        mixer, before, chords = None, np.inf, CHORD_SWEEPS * request.renew
         for sweep in range(MOST_SWEEPS):
+            guarded &= 2 * sweep < MOST_SWEEPS  # by then, the solution itself may lie outside
             if guarded:
                 y = self._inside(frame, y, safe)
             residual = system.residual(frame, y, setup.held(system))
@@ -181,22 +187,25 @@ class Bdf:
                 y, mixer = (y + safe) / 2, None
                 continue
 
-            noise = np.maximum(noise, ROUND_OFF * change[0])
-            goal = np.minimum(OF_ERROR * request.allowed(change, 0 * noise), OF_CHANGE * change)
-            mixer = mixer or Anderson(system.comm, _weights(system, goal[0] + noise))
+            noise = np.maximum(noise, np.outer([ROUND_OFF, NUDGE], change[0]))
+            goal = np.minimum(OF_ERROR * request.allowed(change), OF_CHANGE * change)
+            mixer = mixer or Anderson(system.comm, _weights(system, (goal + noise)[0]))
             safe, y = y, mixer.mix(y, correction)
             gain, size = np.maximum(gain, mixer.gain), ratio(left, goal + noise)
             stalled = size > before / 2 and (sweep >= CHORD_SWEEPS or setup.point is not None)
             if stalled and not (measured or _converged(left, gain, goal, noise)):
-                noise, measured = np.maximum(noise, self._noise(residual, correction, preconditioner)), True
+                noise, measured = (
+                    np.maximum(noise, self._noise(residual, correction, preconditioner)),
+                    True,
+                )
             if sweep and _converged(left, gain, goal, noise):
-                # If a new Jacobian has uncovered nothing, the old one had hidden nothing.
-                if setup.point is not None and size > 2 * doubted:
+                exact = setup is not request.setup and (left <= noise).all()
+                if setup.point is not None and not exact:
                     gain = np.maximum(gain, self._staleness(residual, correction, preconditioner))
                 if _converged(left, gain, goal, noise):
                     y = self._inside(frame, y, safe) if guarded else y
                     return Iterate(y, residual, correction, preconditioner, noise, gain)
-                chords, doubted = CHORD_SWEEPS, size
+                chords = CHORD_SWEEPS
             elif size > before:
                 chords = CHORD_SWEEPS
             before = size
@@ -221,10 +230,10 @@ class Bdf:
         moved = system.residual(residual.frame, y, preconditioner.setup.held(system))
         return preconditioner.correct(moved)[system.nodal]
 
-    def effect(self, last: Iterate) -> Array:
-        """What a change of the flow since the last sweep would have done to that sweep."""
-        moved = self._nudged(last.residual, last.preconditioner, np.zeros(1))
-        return np.asarray(self.system.norms([moved - last.correction[self.system.nodal]])[0])
+    def pull(self, last: Iterate) -> Array:
+        """What one more sweep would add to a step's solution, with the flow as it is now."""
+        final = last.residual._replace(iterate=last.mix)
+        return self._nudged(final, last.preconditioner, np.zeros(1))
 
     def _noise(self, residual: Residual, correction: Array, inverse: Preconditioner) -> Array:
         """What becomes of a correction if the iterate changes by its round-off."""
@@ -257,7 +266,7 @@ class Bdf:
         potential, work, slopes = totals[0], totals[1], totals[2:].T
         # The step is converged and checked, so C is made too large for ξ to spoil it.
         change, *sizes = system.norms([increment + offset, *responses])
-        room = OF_ERROR**2 * request.allowed(change, 0 * last.noise) + last.noise
+        room = OF_ERROR**2 * request.allowed(change) + last.noise
         spoil = [ratio(size, room) for size in sizes] @ np.abs(history + work - potential)
         constant = max(state.scale.at(state.observables).constant, float(spoil))
 
@@ -340,8 +349,10 @@ def _converged(left: Array, gain: Array, goal: Array, noise: Array) -> bool:
     return bool(((gain * left <= goal) | (left <= noise * np.minimum(1, TRUSTED / gain))).all())
 
 
-def ratio(error: Array, allowed: Array) -> float:
-    return float(np.max(np.divide(error, allowed, out=0 * error, where=error != 0)))
+def ratio(error: Array, allowed: Array, noise: Array | float = 0.0) -> float:
+    """The largest error over that allowed. Round-off does not fall with the step, so is left out."""
+    excess = np.maximum(error - noise, 0)
+    return float(np.max(np.divide(excess, allowed + noise, out=0 * excess, where=excess != 0)))
 
 
 def _sizes(system: System, level: Observables) -> Array:

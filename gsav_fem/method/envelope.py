@@ -4,19 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..galerkin.mobilities import Range
+from ..galerkin.mobilities import LEAST, MARGIN, Range
 from ..galerkin.problem import Problem
 from ..parallel import Array
 
-# Tuned: the bound lies this far above the largest mobility.
-MARGIN = 1.1
 # Derived: the split is stable up to 4/3 of the bound. It moves well before that.
 EXCESS = 1.1
 # Tuned: it moves down if the mobility falls to this part of it. Each move costs a factorisation,
 # which a fixed step needs only if the fields would otherwise coast on.
 SLACK, FIXED_SLACK = 0.6, 0.05
-# Derived: the bound of a mobility that is zero everywhere. Its square is still a number.
-LEAST = 1e-100
 # Derived: a wave that flips its sign at each step has μ* = −3μ, and so meets 4m̄ − 3m. That is the
 # first multiple of m̄ at most, and the second if m stays above the third.
 WIDE_SWING, NARROW_SWING, NARROW = 4.0, 2.0, 2 / 3

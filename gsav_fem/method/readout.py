@@ -5,10 +5,10 @@ from contextlib import suppress
 import numpy as np
 
 from ..errors import StepError
+from ..galerkin.mobilities import LEAST
 from ..galerkin.problem import Problem
 from ..linear.base import Sigma
 from ..parallel import Array
-from .envelope import LEAST
 from .formulas import BDF1
 from .integrator import Integrator
 

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from ..control.collapse import Collapse
-from ..control.controller import ENDLESS, GROW, LEAP, SHRINK, SMALLEST, Controller, Progress, Step
+from ..control.controller import ENDLESS, SHRINK, SMALLEST, Controller, Progress, Step
 from ..control.goal import Goal
 from ..control.settings import Adaptive
 from ..errors import StepError
@@ -26,7 +26,7 @@ RISES = (
     "drifted from it. Smooth the potential, or leave `scheme` out."
 )
 
-type Allowed = Callable[[Array, Array], Array]
+type Allowed = Callable[[Array], Array]
 
 
 class Outcome(Protocol):
@@ -52,7 +52,13 @@ class AdaptiveLoop[T: Outcome](ABC):
 
     def __init__(self, system: System, settings: Adaptive, order: int | None, rungs: int) -> None:
         self.system, problem = system, system.problem
-        self.controller = Controller(settings, order, rungs, problem.timed or problem.steerable, order is None and problem.sources.reactive)
+        self.controller = Controller(
+            settings,
+            order,
+            rungs,
+            problem.timed or problem.steerable,
+            order is None and problem.sources.reactive,
+        )
         self._switches = Switches(problem.flow)
         self._collapse, self.rejected = Collapse(settings.tol), 0
         self._steered = self._felt = False
@@ -99,7 +105,7 @@ class AdaptiveLoop[T: Outcome](ABC):
         ramp = min(self.progress.ramp, t) if steered else ENDLESS
         progress = self.progress = controller.aim(replace(self.progress, ramp=ramp), t, goal, felt)
         instant = SMALLEST * max(abs(t), progress.first, min(goal.until - t, progress.dt))
-        switch = self._switches.first(t + instant, min(goal.until, t + LEAP * GROW * progress.dt) + instant)
+        switch = self._switches.first(t + instant, min(goal.until, t + 2 * progress.dt) + instant)
         until = goal.until if switch is None or switch > goal.until - instant else switch
         while True:
             step = controller.propose(self.progress, t, until)

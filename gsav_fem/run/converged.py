@@ -36,7 +36,7 @@ class Converged(AdaptiveLoop[Trial]):
     """`state`, `progress` and `ledger` are all that it remembers."""
 
     state: State
-    _last: Trial | None
+    _last: tuple[Trial, Array] | None
     _motion: Callable[[], Array] | None
 
     def __init__(self, problem: Problem, solver: Solver, settings: Adaptive) -> None:
@@ -86,10 +86,12 @@ class Converged(AdaptiveLoop[Trial]):
         self.follow_potentials()
         found = self.system.mobilities(self.newest, self.state.clock)
         self._take(replace(self.state, mobilities=np.array(found)))
-        if self._last is None:
-            return self.steer()
-        effect, last = self._bdf.effect(self._last.last), self._last
-        self.steer(bool((effect > self._tol * last.change + last.last.noise).any()))
+        felt = True
+        if self._last:
+            trial, before = self._last
+            effect = self.system.norms([self._bdf.pull(trial.last) - before])[0]
+            felt = bool((effect > self._tol * trial.change + trial.last.floor).any())
+        self.steer(felt)
 
     def motion(self) -> Array | None:
         return self._motion() if self._motion else None
@@ -101,7 +103,7 @@ class Converged(AdaptiveLoop[Trial]):
         if state.rate is None:  # a step too short to change anything shows those of the start
             end = t + instant(self.problem, state.values, t)
             setup = self._bdf.preconditioners.constant(state.values, end - t, state.mobilities[1])
-            request = Request(end, end, 1, setup, False, lambda change, _: INSTANT * change)
+            request = Request(end, end, 1, setup, False, lambda change: INSTANT * change)
             with suppress(StepError):
                 state = self._bdf.advance(state, request).state
         if state.rate is None:
@@ -120,14 +122,13 @@ class Converged(AdaptiveLoop[Trial]):
         sweeps, jacobians = bdf.sweeps, bdf.preconditioners.jacobians
         try:
             trial = bdf.step(
-                self.state, Request(step.end, clock, step.order, setup, renew, allowed, step.leap)
+                self.state, Request(step.end, clock, step.order, setup, renew, allowed)
             )
             self.state, failed = replace(self.state, setup=trial.state.setup), trial.rises
             return trial
         finally:
             spent = bdf.sweeps - sweeps, bdf.preconditioners.jacobians - jacobians
             elapsed = step.start - self.progress.origin
-            failed &= not step.leap
             self.ledger = ledger.after(bdf.preconditioners.price, *spent, step.dt, elapsed, failed)
             self._failed = failed
 
@@ -154,7 +155,8 @@ class Converged(AdaptiveLoop[Trial]):
 
     def _commit(self, trial: Trial, step: Step, sliver: bool) -> None:
         state, before = trial.state, self.newest
-        self._last = trial if self.problem.steerable else None
+        if self.progress.ramp <= step.start:  # to see what the callback's next change does
+            self._last = trial, self._bdf.pull(trial.last)
         self._motion = lambda: (state.values - before) / step.dt
         if sliver and len(state.steps) > 1 and state.steps[1] < 2 * self.progress.dt:
             state = state.without_previous()

@@ -79,8 +79,6 @@ KEYS: dict[type, dict[str, str]] = {
         "progress.held": "held",
         "progress.steps": "steps",
         "progress.ideal": "ideal",
-        "progress.mark": "mark",
-        "progress.idle": "idle",
         "progress.ramp": "ramp",
     },
     Ledger: {

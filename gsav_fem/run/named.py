@@ -86,7 +86,7 @@ class NamedStep(AdaptiveLoop[Explicit]):
                 error, LAG * np.fmin(estimate.defect_work / estimate.friction_work, 1) * change
             )
         noise = SIGNIFICANT * ROUND_OFF * np.maximum(amplitude[0], peak)
-        errors = {step.order: ratio(error, allowed(change, noise) + noise)}
+        errors = {step.order: ratio(error, allowed(change), noise)}
         new = attempt.state
         doubt = dt * abs(new.power - old.power) + self._tol * abs(new.work - old.work)
         rises = new.net_energy - old.net_energy > doubt + it.scale.noise(old) + it.scale.noise(new)

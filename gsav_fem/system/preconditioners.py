@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..galerkin.jacobian import Jacobian
+from ..galerkin.mobilities import LEAST, MARGIN
 from ..galerkin.terms import Point
 from ..linear import costs
 from ..linear.assembled.direct import Direct, Graphs
@@ -21,8 +22,6 @@ from .system import System
 OF_CURVATURE = 0.75
 # Tuned: a factor serves while τ is within the first factor of its own, and Σ and m̄ the second.
 TAU_RANGE, RANGE = 3.0, 1.5
-# Derived: m̄ for a mobility that is zero everywhere. Its square is still a number.
-LEAST = 1e-100
 
 
 class Preconditioners:
@@ -50,9 +49,9 @@ class Preconditioners:
         """
         problem, factored = self._system.problem, self._system.solver.nodal
         serves = old is not None and self.serves(old, tau, highest)
-        setup = Setup(tau, np.zeros((len(highest), 3)), np.maximum(highest, LEAST))
+        setup = Setup(tau, np.zeros((len(highest), 3)), self._bounds(highest))
         if old is not None:
-            bounds = old.bounds if _near(setup.bounds, old.bounds, RANGE) else setup.bounds
+            bounds = old.bounds if _holds(old.bounds, highest) else setup.bounds
             if serves and factored:
                 tau = old.tau
             elif factored:  # steps that have grown will grow on; a grid lets factors be used again
@@ -73,11 +72,14 @@ class Preconditioners:
         return setup
 
     def linearised(self, point: Point, tau: float, highest: Array) -> Setup:
-        return Setup(tau, np.zeros((len(highest), 3)), np.maximum(highest, LEAST), point)
+        return Setup(tau, np.zeros((len(highest), 3)), self._bounds(highest), point)
 
     def serves(self, setup: Setup, tau: float, highest: Array) -> bool:
-        bounded = _near(np.maximum(highest, LEAST), setup.bounds, RANGE)
-        return bounded and 1 / TAU_RANGE <= tau / setup.tau <= TAU_RANGE
+        return _holds(setup.bounds, highest) and 1 / TAU_RANGE <= tau / setup.tau <= TAU_RANGE
+
+    def _bounds(self, highest: Array) -> Array:
+        split = [field.split for field in self._system.problem.fields]
+        return np.where(split, MARGIN * np.maximum(highest, LEAST), 1.0)
 
     @cached_property
     def price(self) -> costs.Price:
@@ -100,6 +102,11 @@ class Preconditioners:
             return Incomplete(), Incomplete()
         graphs = Graphs(self._system.problem.matrices())
         return Direct(graphs, {}), Direct(graphs, {})
+
+
+def _holds(bounds: Array, highest: Array) -> bool:
+    highest = np.maximum(highest, LEAST)
+    return bool(((highest <= MARGIN * bounds) & (bounds <= MARGIN * RANGE * highest)).all())
 
 
 def _near(first: Array, second: Array, factor: float) -> bool:
