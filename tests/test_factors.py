@@ -93,21 +93,6 @@ def test_our_factor_solves_any_number_of_loads(cells, shape, degree, periodic):
             assert misfit(factor.solve, matrix, count) < 1e-9, (name, tau)
 
 
-@pytest.mark.ranks(1, 3)
-@pytest.mark.parametrize("name", ["allen_cahn", "mixed"])
-def test_our_factor_counts_the_negative_eigenvalues(name):
-    problem = Problem(model(name, box([11, 9], 2 * np.pi)))
-    graphs, counts = Graphs(problem.matrices()), set()
-    for shift in (0.0, -3.3, -7.1, -20.3):
-        sigma = Sigma(((shift, 0.0, 0.0),) * len(problem.fields))
-        matrix = system(problem, range(len(problem.fields)), Operator(2.0, 1.0, sigma))
-        rows = matrix.nest().convert("aij").convert("dense").getDenseArray().copy()
-        expected = np.sum(np.linalg.eigvalsh(np.vstack(WORLD.allgather(rows))) < 0)
-        assert graphs.factor(matrix, None).negatives() == expected
-        counts.add(expected)
-    assert len(counts) == 4
-
-
 def test_a_matrix_that_needs_pivots_from_afar_is_still_solved():
     """With a zero diagonal on a line, every panel of odd width is singular."""
     problem = Problem(model("allen_cahn", box([301], 301.0)))

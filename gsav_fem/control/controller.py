@@ -17,11 +17,14 @@ from .settings import Adaptive
 
 # Tuned: a step of order k may err by this times tol^(1 + 1/k) of the amplitude. The error of the
 # whole path is then in proportion to tol.
-OF_AMPLITUDE = 0.3
-# Tuned: and by so many times tol of its own change, as the field speeds up or slows down.
+OF_AMPLITUDE = 0.1
+# Tuned: and by tol times so much of its own change, and so much of the change that it has lost by
+# slowing down. A field that comes to rest forgets its errors.
 SPEEDING, SLOWING = 2, 20
 # Tuned: this part of the time so far is brief. To be late by tol times that is harmless.
 BRIEF = 1e-3
+# Tuned: an amplitude counts as no less than this part of its peak.
+FADED = 1e-2
 # Tuned: a field whose amplitude is below so many changes has only begun to move.
 NEWBORN = 10
 # Tuned: the error that a step aims at, and the most that passes, over the error allowed.
@@ -48,6 +51,7 @@ class Progress:
     first: float  # a time that is short beside those of the problem
     dt: float  # of the next step, unless it is cut short
     peak: Array  # the largest norm so far
+    size: Array  # the present one, unless that has faded
     path: Array  # the sum of the changes
     speed: Array  # in the last step
     order: int = 1
@@ -84,15 +88,18 @@ class Controller:
     ) -> None:
         self._oscillating = oscillating
         self._settings, self._rungs, self._wary, self._free = settings, rungs, wary, order is None
-        # A high order pays only if the error is small. This is 4 at the default tol.
-        self.highest = order or min(max(round(1 - math.log10(settings.tol)), 2), HIGHEST_ORDER)
+        # A high order pays only if the error is small. This is 5 at the default tol.
+        self.highest = order or min(max(round(2 - math.log10(settings.tol)), 2), HIGHEST_ORDER)
         self._bound = OF_AMPLITUDE * settings.tol ** (1 + 1 / self.highest)
+        self._speeding = SPEEDING
+        if order:  # at a low order, the error of each step is best judged by its change alone
+            self._bound, self._speeding = settings.tol, 1
 
     def start(self, t: float, rate: float, growth: float, amplitude: Array) -> Progress:
         """At the `rate` of the problem's own forces. No wave has a higher `growth`."""
         first = self._first(rate)
         dt = min(self._settings.dt_start or first, 1 / growth if growth > 0 else math.inf)
-        return Progress(t, first, self._limited(dt), amplitude, 0 * amplitude, 0 * amplitude)
+        return Progress(t, first, self._limited(dt), amplitude, amplitude, 0 * amplitude, 0 * amplitude)
 
     def restart(self, progress: Progress, rate: float) -> Progress:
         """After a jump, beyond which the past levels say nothing."""
@@ -108,7 +115,7 @@ class Controller:
             longest = wary if self._wary and not settings.dt_start else longest
         if ramping:  # a callback's ramp arrives half a step late, which must be harmless
             speed = np.max(progress.speed / np.fmax(progress.peak, SMALLEST * progress.speed))
-            late = SPEEDING * settings.tol
+            late = 2 * settings.tol
             longest = min(late * (t - progress.ramp) + self._brief(progress, t), longest)
             longest = min(late / speed + SHRINK * progress.first, longest) if speed > 0 else longest
         return replace(progress, dt=self._limited(min(progress.dt, longest)))
@@ -124,10 +131,11 @@ class Controller:
         """The error allowed in a step that makes this change."""
         tol, speed = self._settings.tol, change / step.dt
         spared = np.maximum(speed, progress.speed) * self._brief(progress, step.start)
-        size = np.maximum(progress.peak, change)
+        size = np.maximum(progress.size, change)
         size = np.where(progress.peak <= NEWBORN * change, np.maximum(size, spared), size)
-        by_path = self._bound * (progress.path + change + spared)
-        by_change = tol * (np.where(speed < progress.speed, SLOWING, SPEEDING) * change + spared)
+        by_path = self._bound * (progress.path + change) + tol * spared
+        lost = np.clip(progress.speed * step.dt - change, 0, change)
+        by_change = tol * (self._speeding * change + SLOWING * lost + spared)
         allowed = np.minimum(self._bound * size, np.minimum(by_path, by_change))
         return np.asarray(allowed + SMALLEST * progress.peak[0])  # a field may vanish
 
@@ -147,6 +155,7 @@ class Controller:
         progress = replace(
             progress,
             peak=np.maximum(progress.peak, amplitude),
+            size=np.maximum(amplitude, FADED * progress.peak),
             path=progress.path + change,
             speed=change / step.dt,
             steps=progress.steps + 1,

@@ -21,21 +21,21 @@ from ..galerkin.terms import Point
 from ..parallel import Array, on_root, reduce
 from ..system.constant import Preconditioner, Setup, slack
 from ..system.preconditioners import Preconditioners
-from ..system.system import Frame, Residual, System
+from ..system.system import ROUND_OFF, Frame, Residual, System
 from .anderson import Anderson
 from .formulas import lagrange
 from .roots import find_root
 from .scale import EnergyScale
-from .state import DISSIPATED, SUPPLIED, State
+from .state import State
 from .transforms import Exp
 from .values import Observables, require_finite
 
 # Tuned: the sweeps may leave this part of the error allowed, and this part of the step's change.
-OF_ERROR, OF_CHANGE = 0.3, 0.1
+OF_ERROR, OF_CHANGE = 0.5, 0.1
+# Tuned: C is so large that ξ stays this near to 1.
+XI_RANGE = 1e-4
 # Tuned: the sweeps of one attempt, and those after which a Jacobian is taken anew within it.
 MOST_SWEEPS, CHORD_SWEEPS = 25, 5
-# Derived: the round-off of a level, as a difference of six of them shows it.
-ROUND_OFF = 64 * np.finfo(float).eps
 # Derived: round-off in a correction hides no more than a millionth of a field, up to this gain.
 TRUSTED = 1e8
 # Derived: a part far above round-off, and far below any scale of the energy. A pattern that is so
@@ -101,8 +101,7 @@ class Bdf:
         error, change = self.system.norms(differences)
         worst = ratio(error, request.allowed(change), both.last.floor)
         ends = both.state.observables
-        lost = half.state.observables.dissipation + ends.dissipation
-        ends = replace(ends, dt=request.t - state.t, dissipation=lost)
+        ends = replace(ends, dt=request.t - state.t, dissipation=2 * ends.dissipation)
         new = replace(both.state.kept(2), observables=ends)  # the start may hold a jump
         return Trial(new, {1: worst}, change, both.amplitude, both.last, half.rises or both.rises)
 
@@ -116,8 +115,7 @@ class Bdf:
             return np.tensordot(weights, past[: len(weights)], 1)
 
         # 1. BDF is (φ − base)/τ = φ_t.
-        tau = 1 / np.sum(1 / gaps[:order])
-        weights = tau * lagrange((-gaps[:order]).tolist(), 0.0) / gaps[:order]
+        tau, weights = formula(gaps[:order])
         offset, guess = weights @ past[:order, 0], predicted(order)
         frame = system.frame(request.clock, tau, newest[0] + offset)
         mu = newest[1] + guess[1] if system.chemical else None
@@ -132,8 +130,7 @@ class Bdf:
             heat = system.potential(state.values, request.clock) - state.potentials[0]
         history = weights @ state.potentials[:order] + heat
         xi, increment = self._auxiliary(state, request, last, history, offset)
-        system.conserve(increment, tau * last.residual.gains)
-        y = system.iterate(frame, increment, last.mix[system.mu] if system.chemical else None)
+        y = system.conserved(frame, increment, last.mix[system.mu] if system.chemical else None)
 
         # 4.
         point, moved = system.point(frame, y), y[system.nodal] + offset
@@ -152,7 +149,7 @@ class Bdf:
             noise = self._noise(last.residual, last.correction, last.preconditioner)
             last = last._replace(noise=np.maximum(last.noise, noise))
             found = errors(last.floor)
-        new, rises = self._accounted(state, request, point, y / tau, weights, tau, xi, heat)
+        new, rises = self._accounted(state, request, point, y / tau, gaps, xi, heat)
         new = replace(new, setup=last.preconditioner.setup)
         return Trial(new, found, change, amplitude, last._replace(mix=y), rises)
 
@@ -220,33 +217,35 @@ class Bdf:
             y = (y + safe) / 2
         return y
 
-    def _nudged(self, residual: Residual, preconditioner: Preconditioner, nudge: Array) -> Array:
-        """The nodal correction of an iterate that lies a little beside that of the residual."""
-        system = self.system
-        y = residual.iterate.copy()
+    def _nudged(self, residual: Residual, preconditioner: Preconditioner, nudge: Array) -> Residual:
+        """The residual of an iterate that lies a little beside this one's."""
+        system, y = self.system, residual.iterate.copy()
         y[system.nodal] += nudge
         y[system.encoded] = system.encode(y[system.nodal])
         self.probes += 1
-        moved = system.residual(residual.frame, y, preconditioner.setup.held(system))
-        return preconditioner.correct(moved)[system.nodal]
+        return system.residual(residual.frame, y, preconditioner.setup.held(system))
 
     def pull(self, last: Iterate) -> Array:
         """What one more sweep would add to a step's solution, with the flow as it is now."""
         final = last.residual._replace(iterate=last.mix)
-        return self._nudged(final, last.preconditioner, np.zeros(1))
+        moved = self._nudged(final, last.preconditioner, np.zeros(1))
+        return last.preconditioner.correct(moved)[self.system.nodal]
 
     def _noise(self, residual: Residual, correction: Array, inverse: Preconditioner) -> Array:
-        """What becomes of a correction if the iterate changes by its round-off."""
-        nudge = ROUND_OFF * residual.point.values * self.system.ripple
-        moved = self._nudged(residual, inverse, nudge) - correction[self.system.nodal]
-        return np.nan_to_num(self.system.norms([moved])[0, 0])
+        """What becomes of a correction if the iterate and the loads change by their round-off."""
+        system, ripple = self.system, ROUND_OFF * self.system.ripple
+        moved = self._nudged(residual, inverse, ripple * residual.point.values)
+        force = moved.force + system.encode_load(ripple * np.abs(moved.loads).sum(axis=0))
+        supply = None if moved.supply is None else moved.supply * (1 + ripple)
+        change = inverse.correct(moved._replace(force=force, supply=supply)) - correction
+        return np.nan_to_num(system.norms([change[system.nodal]])[0, 0])
 
     def _staleness(self, residual: Residual, correction: Array, stale: Preconditioner) -> Array:
         """A Jacobian that is too stiff at some nodes hides their error. So see what it undoes."""
         system = self.system
         sizes = system.norms([residual.point.values])[0, 0]
         nudge = NUDGE * system.spread(sizes) * np.sign(system.ripple)
-        undone = (correction[system.nodal] - self._nudged(residual, stale, nudge)) / nudge
+        undone = (correction - stale.correct(self._nudged(residual, stale, nudge)))[system.nodal] / nudge
         parts = [field.part for field in system.problem.fields]
         least = [undone[part].min(initial=1, where=nudge[part] != 0) for part in parts]
         return 1 / np.maximum(reduce(system.comm, np.nan_to_num(least), MPI.MIN), ROUND_OFF)
@@ -257,7 +256,7 @@ class Bdf:
         """ξ, and the increment with it. The auxiliary energies are e = history + ξ b·d."""
         system, loads, increment = self.system, last.residual.loads, last.mix[self.system.nodal]
         if not len(loads):
-            return np.ones(0), increment.copy()
+            return np.ones(0), increment
         responses = last.preconditioner.respond(loads)
         self.responses += len(loads)
         columns = [last.residual.potentials, loads @ increment, *(responses @ loads.T)]
@@ -266,8 +265,8 @@ class Bdf:
         potential, work, slopes = totals[0], totals[1], totals[2:].T
         # The step is converged and checked, so C is made too large for ξ to spoil it.
         change, *sizes = system.norms([increment + offset, *responses])
-        room = OF_ERROR**2 * request.allowed(change) + last.noise
-        spoil = [ratio(size, room) for size in sizes] @ np.abs(history + work - potential)
+        room = OF_CHANGE * request.allowed(change) + last.noise
+        spoil = np.abs(history + work - potential) @ [max(ratio(u, room), 1 / XI_RANGE) for u in sizes]
         constant = max(state.scale.at(state.observables).constant, float(spoil))
 
         def equation(xi: Array) -> Array:
@@ -284,30 +283,26 @@ class Bdf:
         request: Request,
         point: Point,
         rate: Array,
-        weights: Array,
-        tau: float,
+        gaps: Array,
         xi: Array,
         heat: Array,
     ) -> tuple[State, bool]:
         """The state with the new level, and whether its energy less the work has risen."""
         system, old, dt = self.system, state.observables, request.t - state.t
         now = system.totals(point, rate)
-        # The power and the dissipation are integrated by the step's own formula.
-        booked = weights @ state.accounts[: len(weights)]
-        booked += tau * np.array([now.power, now.dissipation])
+        # BDF integrates the power too. Its order is that of the step, but at least 2.
+        tau, weights = formula(gaps[: max(request.order, 2)])
+        supplied = weights @ state.supplied[: len(weights)] + tau * now.power
         late = heat
         if system.problem.heated:  # the trapezoidal rule gives the work of time on the energy
             late = now.potential - system.potential(point.values, state.clock)
-        work = booked[SUPPLIED] + np.sum(heat + late) / 2
-        doubt = abs(booked[SUPPLIED] - dt * now.power) + abs(np.sum(heat - late)) / 2
+        work = supplied + np.sum(heat + late) / 2
+        doubt = abs(supplied - dt * now.power) + abs(np.sum(heat - late)) / 2
         gained = now.quadratic + now.potential.sum() - old.energy
         require_finite([gained, work, now.dissipation])
-        lost = max(float(booked[DISSIPATED]), 0.0)
-        new = Observables(request.t, dt, xi, lost, *now[:4])
-        noise = state.scale.noise(old) + state.scale.noise(new)
-        if system.problem.driven:
-            noise += ROUND_OFF * abs(old.work)
-        rises = gained - work > doubt + noise
+        new = Observables(request.t, dt, xi, dt * max(now.dissipation, 0), *now[:4])
+        rise = gained - work - doubt - ROUND_OFF * state.scale.size
+        rises = rise > 0 and rise > system.energy_noise(point.t, state.values, point.values)
         work = max(work, min(gained, work + doubt))
         new = _relaxed(replace(new, work=old.work + float(work), power=now.power))
         level = point.values[None]
@@ -320,10 +315,16 @@ class Bdf:
             (level, *state.levels),
             (dt, *state.steps),
             np.vstack([now.potential, state.potentials + heat]),
-            np.vstack([booked, state.accounts]) - booked,
-            np.array(system.mobilities(point.values, request.clock)),
+            np.append(supplied, state.supplied) - supplied,
+            state.mobilities,
             rate[system.nodal] if system.problem.tracked.any() else None,
         ), bool(rises)
+
+
+def formula(gaps: Array) -> tuple[float, Array]:
+    """τ, and the weights in the base, of BDF on levels that lie so far back from the new one."""
+    tau = float(1 / np.sum(1 / gaps))
+    return tau, tau * lagrange((-gaps).tolist(), 0.0) / gaps
 
 
 def first_state(system: System, values: Array, t: float, net_energy: float | None) -> State:
@@ -337,7 +338,7 @@ def first_state(system: System, values: Array, t: float, net_energy: float | Non
         raise ValueError(str(error)) from None
     scale = EnergyScale.of(system.problem, values, start, system.solver.precision)
     level = np.array([values, 0 * values][: 1 + bool(system.chemical)])
-    return State(start, scale, t, (level,), (), start.potential[None], np.zeros((1, 2)), mobilities)
+    return State(start, scale, t, (level,), (), start.potential[None], np.zeros(1), mobilities)
 
 
 def _relaxed(level: Observables) -> Observables:

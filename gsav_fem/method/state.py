@@ -11,8 +11,6 @@ from ..system.constant import Setup
 from .scale import EnergyScale
 from .values import Observables
 
-SUPPLIED, DISSIPATED = range(2)  # the columns of `State.accounts`
-
 
 @dataclass(frozen=True)
 class State:
@@ -24,7 +22,7 @@ class State:
     levels: tuple[Array, ...]  # each has the row φ, and the row μ if the sweeps need that
     steps: tuple[float, ...]  # from each level to the one before it
     potentials: Array  # Fᵢ of each level, as of the newest one's time
-    accounts: Array  # the energy supplied and dissipated until each level, less that until now
+    supplied: Array  # the work of the terms until each level, less that until now
     mobilities: Array  # of the newest: the rows of the least and the largest values
     rate: Array | None = None  # φ_t of the newest, if anything reads it
     setup: Setup | None = None  # of the preconditioner
@@ -44,7 +42,7 @@ class State:
             levels=self.levels[:count],
             steps=self.steps[: count - 1],
             potentials=self.potentials[:count],
-            accounts=self.accounts[:count],
+            supplied=self.supplied[:count],
         )
 
     def without_previous(self) -> "State":
@@ -54,7 +52,7 @@ class State:
             levels=(self.levels[0], *self.levels[2:]),
             steps=(self.steps[0] + self.steps[1], *self.steps[2:]),
             potentials=np.delete(self.potentials, 1, axis=0),
-            accounts=np.delete(self.accounts, 1, axis=0),
+            supplied=np.delete(self.supplied, 1),
         )
 
     def mapped(self, transfer: Callable[[Array], Array]) -> "State":

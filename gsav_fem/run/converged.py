@@ -14,7 +14,7 @@ from ..flow.drives import RATE
 from ..galerkin.problem import Problem
 from ..galerkin.terms import Point
 from ..linear.base import Solver
-from ..method.bdf import Bdf, Request, Trial, first_state
+from ..method.bdf import Bdf, Request, Trial, first_state, formula
 from ..method.readout import INSTANT, instant
 from ..method.scale import EnergyScale
 from ..method.state import State
@@ -136,7 +136,7 @@ class Converged(AdaptiveLoop[Trial]):
         """The preconditioner for a step, and whether its Jacobian is to be taken anew."""
         state, preconditioners = self.state, self._bdf.preconditioners
         gaps = step.dt + np.cumsum([0.0, *state.steps[: step.order - 1]])
-        tau, old, highest = float(1 / np.sum(1 / gaps)), state.setup, state.mobilities[1]
+        tau, old, highest = formula(gaps)[0], state.setup, state.mobilities[1]
         if self.problem.mobilities.timed:
             highest = np.fmax(highest, self.system.mobilities(state.values, clock, False).high)
         if not self.ledger.linearised:
@@ -155,6 +155,8 @@ class Converged(AdaptiveLoop[Trial]):
 
     def _commit(self, trial: Trial, step: Step, sliver: bool) -> None:
         state, before = trial.state, self.newest
+        found = self.system.mobilities(state.values, state.clock)  # first, since it may be refused
+        state = replace(state, mobilities=np.array(found))
         if self.progress.ramp <= step.start:  # to see what the callback's next change does
             self._last = trial, self._bdf.pull(trial.last)
         self._motion = lambda: (state.values - before) / step.dt
@@ -187,7 +189,7 @@ class Converged(AdaptiveLoop[Trial]):
         numbers["levels"] = {
             "clock": state.clock,
             "potentials": state.potentials,
-            "accounts": state.accounts,
+            "supplied": state.supplied,
             "mobilities": state.mobilities,
             "tracked": self.problem.tracked,
             "rate": state.rate is not None,
@@ -220,7 +222,7 @@ class Converged(AdaptiveLoop[Trial]):
             tuple(level[: len(fresh.levels[0])] for level in levels),
             tuple(numbers["steps"][:-1]),
             np.array(known["potentials"]).reshape(count, -1),
-            np.array(known["accounts"]),
+            np.array(known["supplied"]),
             np.array(known["mobilities"]),
             rate if alike else None,
             setup,

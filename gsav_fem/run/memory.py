@@ -73,6 +73,7 @@ KEYS: dict[type, dict[str, str]] = {
         "progress.first": "first",
         "progress.dt": "dt",
         "progress.peak": "peak",
+        "progress.size": "size",
         "progress.path": "path",
         "progress.speed": "speed",
         "progress.order": "order",

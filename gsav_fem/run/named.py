@@ -7,14 +7,14 @@ import numpy as np
 
 from ..control.controller import Progress, Step
 from ..control.settings import Adaptive
-from ..method.bdf import ROUND_OFF, ratio
+from ..method.bdf import ratio
 from ..method.estimate import Estimator
 from ..method.formulas import BDF1, BDF2, Formula
 from ..method.integrator import SIGNIFICANT, Attempt, Integrator
 from ..method.levels import NEW
 from ..method.stabilizers import Stabilizer
 from ..parallel import Array
-from ..system.system import System
+from ..system.system import ROUND_OFF, System
 from .adaptive import AdaptiveLoop, Allowed
 
 # Tuned: a lag in speed counts as this part of the same error in the change, since it bends no path.
@@ -87,9 +87,18 @@ class NamedStep(AdaptiveLoop[Explicit]):
             )
         noise = SIGNIFICANT * ROUND_OFF * np.maximum(amplitude[0], peak)
         errors = {step.order: ratio(error, allowed(change), noise)}
+        if errors[step.order] > 1:  # the loads' own round-off may move a field that has no size
+            assert attempt.trial.loads is not None
+            load = ROUND_OFF * system.ripple * np.abs(attempt.trial.loads).sum(axis=0)
+            self.estimator.response(system.encode_load(load))
+            noise = noise + system.norms([system.decode(self.estimator.error)])[0, 0]
+            errors = {step.order: ratio(error, allowed(change), noise)}
         new = attempt.state
-        doubt = dt * abs(new.power - old.power) + self._tol * abs(new.work - old.work)
-        rises = new.net_energy - old.net_energy > doubt + it.scale.noise(old) + it.scale.noise(new)
+        rise = new.net_energy - old.net_energy - ROUND_OFF * it.scale.size
+        if it.problem.driven or it.problem.heated:  # the work is known only so well
+            rise -= dt * abs(new.power - old.power) + self._tol * abs(new.work - old.work)
+            rise -= estimate.defect_work.sum() + ROUND_OFF * abs(new.work)
+        rises = rise > 0 and rise > system.energy_noise(clock, it.newest, values)
         landed = attempt.trial._replace(state=replace(new, t=step.end))
         return Explicit(attempt._replace(trial=landed), errors, change, amplitude, rises)
 

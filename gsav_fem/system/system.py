@@ -14,12 +14,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..flow.drives import CHEMICAL, RATE
+from ..flow.expressions import terminals
 from ..galerkin.equilibrium.unknowns import noise
 from ..galerkin.mobilities import Range
 from ..galerkin.problem import Problem
 from ..galerkin.terms import Point
 from ..linear.base import Solver
 from ..parallel import Array, reduce
+
+# Derived: the round-off of a level, as a difference of six of them shows it.
+ROUND_OFF = 64 * np.finfo(float).eps
+# Tuned: Simpson's rule errs by less than so many times its distance from the trapezoidal rule.
+UNEXPLAINED = 10
 
 
 class Frame(NamedTuple):
@@ -41,7 +47,6 @@ class Residual(NamedTuple):
     loads: Array  # each bᵢ, at the nodes
     force: Array  # Lφ + Σᵢ bᵢ, in the solver's coordinates
     supply: Array | None  # f at the nodes
-    gains: Array  # this rank's part of the integral of f, by field
 
 
 class Totals(NamedTuple):
@@ -76,15 +81,18 @@ class System:
         self._free = [1.0 - (0 if field.fixed is None else field.fixed) for field in fields]
         rooms = [np.sum(f.space.weights * free) for f, free in zip(fields, self._free, strict=True)]
         self._rooms = reduce(self.comm, rooms)
-        # The mass of a field is known before the step, unless its source answers the solution.
-        sources = [dynamics.source for dynamics in problem.flow.dynamics]
-        self._fed = [i for i, source in enumerate(sources) if source is not None]
+        # A field's mass needs no sweeps, unless its source holds more of the solution than rates.
+        flow = problem.flow
+        rates = {function for function, (row, _) in flow.derived.items() if row == RATE}
+        solution = {*flow.fields, *flow.equilibrium_fields, *flow.derived} - rates
+        sources = [dynamics.source for dynamics in flow.dynamics]
         self._kept = [
             i
             for i, (field, source) in enumerate(zip(fields, sources, strict=True))
-            if (field.conserved and (source is None or not problem.flow.is_reactive(source)))
-            or (field.volume_preserving and not field.forced)
+            if (field.conserved or field.volume_preserving)
+            and (source is None or solution.isdisjoint(terminals(source)))
         ]
+        self._fed = [i for i in self._kept if sources[i] is not None]
 
     @staticmethod
     def chemical_fields(problem: Problem, tracked: Array) -> list[int]:
@@ -160,13 +168,9 @@ class System:
         force = self.linear(point.values if self.solver.nodal else frame.encoded + y[self.encoded])
         if len(loads):
             force += self.encode_load(loads[0] if len(loads) == 1 else loads.sum(axis=0))
-        supply, gains = None, np.zeros(len(problem.fields))
-        for term in problem.terms:
-            load = term.supply(point, bounds)
-            supply = load if supply is None else supply + load
-            for i in self._fed if term is problem.sources else ():
-                gains[i] = load[problem.fields[i].part].sum()
-        return Residual(frame, y, point, potentials, loads, force, supply, gains)
+        supplies = [term.supply(point, bounds) for term in problem.terms]
+        supply = sum(supplies[1:], supplies[0]) if supplies else None
+        return Residual(frame, y, point, potentials, loads, force, supply)
 
     def linear(self, x: Array) -> Array:
         """Lx, in the solver's coordinates."""
@@ -181,14 +185,19 @@ class System:
             self.solver.rate(supply, out, fields)
         return out
 
-    def conserve(self, increment: Array, gains: Array) -> None:
-        """Take out of d whatever mass the sweeps have let in, beside these gains."""
-        fields = self.problem.fields
-        excess = [
-            fields[i].space.weights @ increment[fields[i].part] - gains[i] for i in self._kept
-        ]
-        for i, mass in zip(self._kept, reduce(self.comm, excess) if excess else (), strict=True):
+    def conserved(self, frame: Frame, increment: Array, mu: Array | None) -> Array:
+        """The iterate, less whatever mass the sweeps and their round-off have let in."""
+        fields, excess = self.problem.fields, increment.copy()
+        if self._fed:
+            self.problem.set_time(frame.t)
+            point = self.point(frame, self.iterate(frame, increment, mu))
+            supply = self.problem.sources.supply(point, ())
+            excess -= frame.tau * self.decode(self.rates(supply, self._fed))
+        masses = [fields[i].space.weights @ excess[fields[i].part] for i in self._kept]
+        increment = increment.copy()
+        for i, mass in zip(self._kept, reduce(self.comm, masses), strict=True):
             increment[fields[i].part] -= mass / self._rooms[i] * self._free[i]
+        return self.iterate(frame, increment, mu)
 
     def norms(self, vectors: Sequence[Array]) -> Array:
         """Root mean squares over the nodes: by vector, then whole or less its mean, then field."""
@@ -230,6 +239,25 @@ class System:
         (quadratic,), potentials, masses, squares, (gain, lost) = np.split(found, ends)
         power = gain + lost if problem.driven else 0.0
         return Totals(float(quadratic), potentials, masses, squares, float(power), float(lost))
+
+    def energy_noise(self, t: float, before: Array, after: Array) -> float:
+        """The round-off in the change of the energy between two sets of nodal values.
+
+        That change is also the integral of the force, in which nothing cancels. What quadrature
+        cannot explain of the gap between the two is round-off.
+        """
+        self.problem.set_time(t)
+        loads, rows = np.empty((len(self.problem.potentials), self.problem.size)), []
+        step = after - before
+        for values in (before, before + step / 2, after):
+            linear = self.linear(x := self.encode(values))
+            parts = [x @ linear / 2, *self.problem.potentials.evaluate(values, loads)]
+            slope = linear @ self.encode(step) + loads.sum(axis=0) @ step
+            rows.append([sum(parts), slope, np.abs(parts).sum() + np.abs(loads * values).sum()])
+        energies, slopes, sizes = reduce(self.comm, rows).T
+        simpson, trapezoid = slopes @ [1, 4, 1] / 6, slopes @ [1, 0, 1] / 2
+        gap = abs(energies[-1] - energies[0] - simpson)
+        return float(ROUND_OFF * sizes.max() + gap * (gap > UNEXPLAINED * abs(simpson - trapezoid)))
 
     def _flows(self, point: Point, rate: Array, linear: Array, load: Array) -> list[float]:
         """This rank's part of the force times φ_t, and of the dissipation |μ|²_G."""

@@ -1,20 +1,21 @@
-"""The compiled functions of panels.py."""
+"""The compiled functions of panels.c."""
 
 import ctypes
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ....galerkin.potentials.compiler import build, native_target
-from .panels import SOURCE
 
 _START = ctypes.c_char * 0
 
 
 @cache
 def library() -> ctypes.CDLL:
-    return ctypes.CDLL(str(build(SOURCE, native_target())))
+    source = Path(__file__).with_name("panels.c").read_text(encoding="utf-8")
+    return ctypes.CDLL(str(build(source, native_target())))
 
 
 def call(name: str, *arguments: Any) -> int:

@@ -1,6 +1,3 @@
-"""The numerical work of the factorisation, in C."""
-
-SOURCE = r"""
 /* Block LDLᵀ of a sparse symmetric matrix, stored as dense panels.
 
    A panel is k neighbouring columns that share their rows. Its first k rows are its own block,
@@ -18,7 +15,6 @@ SOURCE = r"""
 #else
 #define LANES 2
 #endif
-#define GROWTH 1e8 /* derived: a step of elimination that grows so much keeps half the digits */
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 4")
 
@@ -116,39 +112,6 @@ static int invert(integer k, double *a, integer *exchanged) {
       a[i * k + j] = a[i * k + exchanged[j]], a[i * k + exchanged[j]] = value;
     }
   return 1;
-}
-
-/* A symmetric block's negative eigenvalues: by Sylvester's law, its negative pivots. Returns −1 if
-   a pivot is too small beside its column to be trusted. The block is overwritten. */
-static integer negatives(integer k, double *a) {
-  integer count = 0;
-  for (integer j = 0; j < k; j++) {
-    const double *row = a + j * k;
-    count += row[j] < 0;
-    for (integer i = j + 1; i < k; i++) {
-      double multiple = row[i] / row[j];
-      if (!(fabs(multiple) < GROWTH)) return -1;
-      for (integer l = i; l < k; l++) a[i * k + l] -= multiple * row[l];
-    }
-  }
-  return count;
-}
-
-/* The same for the eliminated panels `begin` to `end`. Each holds an inverse, whose pivots from the
-   last row upwards are the reciprocals of the block's own. */
-integer inertia(const Panel *panels, const double *values, integer begin, integer end,
-                double *work) {
-  integer total = 0;
-  for (const Panel *p = panels + begin; p < panels + end; p++) {
-    integer k = p[1].column - p->column;
-    for (integer i = 0; i < k; i++)
-      for (integer j = i; j < k; j++)
-        work[i * k + j] = -values[p->value + place(k - 1 - i, k - 1 - j, k)];
-    integer count = negatives(k, work);
-    if (count < 0) return -1;
-    total += count;
-  }
-  return total;
 }
 
 /* A tile times LANES columns of a matrix whose rows are `stride` apart. */
@@ -272,4 +235,3 @@ void backward(const Panel *panels, const int *rows, const double *values, intege
               integer stride, integer loads, double *work) {
   for (const Panel *p = panels + end; p-- > panels;) FOR_ALL_LOADS(up, (vector *)work)
 }
-"""
