@@ -220,6 +220,8 @@ def reference(case, rtol=1e-8, method="LSODA", atol=1e-12):
     for span in pairwise(ends):
         inside = case.t_end * np.array(span) * [1 + 1e-13, 1 - 1e-13]
         solution = solve_ivp(rates, inside, steps[-1], method, rtol=rtol, atol=atol)
+        if not solution.success:
+            solution = solve_ivp(rates, inside, steps[-1], "Radau", rtol=rtol, atol=atol)
         assert solution.success, solution.message
         steps += list(solution.y.T[1:])
     return np.reshape(steps, (-1, count, len(x)))

@@ -23,6 +23,10 @@ OF_AMPLITUDE = 0.1
 SPEEDING, SLOWING = 2, 20
 # Tuned: this part of the time so far is brief. To be late by tol times that is harmless.
 BRIEF = 1e-3
+# Tuned: a field has settled if, as it slows down, less than this part of its way is left.
+SETTLED = 5e-3
+# Tuned: each step keeps this much of the recent speed, so that one lull means nothing.
+RECENT = 0.8
 # Tuned: an amplitude counts as no less than this part of its peak.
 FADED = 1e-2
 # Tuned: a field whose amplitude is below so many changes has only begun to move.
@@ -32,6 +36,8 @@ AIM, PASS = 0.6, 1.5
 # Tuned: the least factor on the step; the largest at orders 1 and 2; and the largest above, where
 # BDF bears less change.
 SHRINK, GROW, GROW_GENTLY = 0.25, 2.0, 1.3
+# Tuned: near rest, each order above 2 must lengthen the step by so much if the flow may oscillate.
+UNDAMPED = 2.0
 # Tuned: no estimate foresees a source in time or a callback's change. So the first step stays
 # below this part of the way, and the later ones below this part of the time so far.
 WARY_START, WARY_STEP = 1 / 100, 1 / 16
@@ -49,11 +55,12 @@ class Progress:
 
     origin: float
     first: float  # a time that is short beside those of the problem
+    early: float  # the step that a wary run may take at once
     dt: float  # of the next step, unless it is cut short
     peak: Array  # the largest norm so far
-    size: Array  # the present one, unless that has faded
+    size: Array  # the present one
     path: Array  # the sum of the changes
-    speed: Array  # in the last step
+    speed: Array  # the highest of the last few steps
     order: int = 1
     held: int = 0  # steps since the order changed
     steps: int = 0  # since the history began
@@ -91,15 +98,14 @@ class Controller:
         # A high order pays only if the error is small. This is 5 at the default tol.
         self.highest = order or min(max(round(2 - math.log10(settings.tol)), 2), HIGHEST_ORDER)
         self._bound = OF_AMPLITUDE * settings.tol ** (1 + 1 / self.highest)
-        self._speeding = SPEEDING
-        if order:  # at a low order, the error of each step is best judged by its change alone
-            self._bound, self._speeding = settings.tol, 1
+        if order:  # at a low order, the error of each step is best judged by its change
+            self._bound = settings.tol * OF_AMPLITUDE
 
     def start(self, t: float, rate: float, growth: float, amplitude: Array) -> Progress:
         """At the `rate` of the problem's own forces. No wave has a higher `growth`."""
         first = self._first(rate)
         dt = min(self._settings.dt_start or first, 1 / growth if growth > 0 else math.inf)
-        return Progress(t, first, self._limited(dt), amplitude, amplitude, 0 * amplitude, 0 * amplitude)
+        return Progress(t, first, first / WARY_STEP, self._limited(dt), amplitude, amplitude, 0 * amplitude, 0 * amplitude)
 
     def restart(self, progress: Progress, rate: float) -> Progress:
         """After a jump, beyond which the past levels say nothing."""
@@ -111,7 +117,7 @@ class Controller:
         settings, longest = self._settings, math.inf
         if t == progress.origin:
             wary = WARY_START * (goal.until - t)
-            progress = replace(progress, first=min(progress.first, wary))
+            progress = replace(progress, first=min(progress.first, wary), early=min(progress.early, wary))
             longest = wary if self._wary and not settings.dt_start else longest
         if ramping:  # a callback's ramp arrives half a step late, which must be harmless
             speed = np.max(progress.speed / np.fmax(progress.peak, SMALLEST * progress.speed))
@@ -131,11 +137,14 @@ class Controller:
         """The error allowed in a step that makes this change."""
         tol, speed = self._settings.tol, change / step.dt
         spared = np.maximum(speed, progress.speed) * self._brief(progress, step.start)
-        size = np.maximum(progress.size, change)
+        size = np.maximum(np.maximum(progress.size, FADED * progress.peak), change)
         size = np.where(progress.peak <= NEWBORN * change, np.maximum(size, spared), size)
-        by_path = self._bound * (progress.path + change) + tol * spared
         lost = np.clip(progress.speed * step.dt - change, 0, change)
-        by_change = tol * (self._speeding * change + SLOWING * lost + spared)
+        if not self._free:  # an explicit potential would lag all through the last approach
+            rest = SETTLED * np.minimum(progress.path, progress.size)
+            spared += np.where(change**2 < rest * lost, rest, 0)
+        by_path = self._bound * (progress.path + change) + tol * spared
+        by_change = tol * (SPEEDING * change + SLOWING * lost + spared)
         allowed = np.minimum(self._bound * size, np.minimum(by_path, by_change))
         return np.asarray(allowed + SMALLEST * progress.peak[0])  # a field may vanish
 
@@ -155,9 +164,9 @@ class Controller:
         progress = replace(
             progress,
             peak=np.maximum(progress.peak, amplitude),
-            size=np.maximum(amplitude, FADED * progress.peak),
+            size=amplitude,
             path=progress.path + change,
-            speed=change / step.dt,
+            speed=np.maximum(change / step.dt, RECENT * progress.speed),
             steps=progress.steps + 1,
         )
         if step.dt < SHRINK * progress.dt:  # a sliver says nothing of the next step
@@ -167,17 +176,19 @@ class Controller:
         if not self._free:
             order = min(progress.steps, self.highest)
         elif progress.held:
-            order = max(factors, key=lambda k: (min(factors[k], GROW), factors[k]))
-        # Above order 2, BDF keeps a faint oscillation alive, which then holds the step down.
-        if self._oscillating and (change <= self._settings.tol * progress.peak).all():
-            order = min(order, max(step.order - 1, 2))
+            # Above order 2, BDF keeps a faint oscillation alive, which then holds the step down.
+            faint = self._oscillating and (change <= self._bound * progress.peak).all()
+            merits = {k: f / UNDAMPED ** (faint * max(k - 2, 0)) for k, f in factors.items()}
+            order = max(merits, key=merits.__getitem__)
         dt = ideal = step.dt * factors.get(order, factors[step.order])
         if ideal < min(step.dt * GROW_GENTLY, progress.ideal) and order == progress.order:
             dt *= ideal / progress.ideal  # an event is coming, and the step must go on falling
         growth = GROW_GENTLY if order > 2 and self._free else GROW
+        if not self._free and progress.held <= order < progress.steps:  # it may have been unstable
+            growth = 1
         dt = min(max(dt, SHRINK * step.dt), max(progress.dt, growth * step.dt))
         if self._wary and not self._settings.dt_max:
-            dt = min(dt, max(WARY_STEP * (step.end - progress.origin), progress.dt, progress.first))
+            dt = min(dt, max(WARY_STEP * (step.end - progress.origin), progress.dt, progress.early))
         held = progress.held + 1 if order == progress.order else 0
         dt = self._limited(self._rung(progress, dt))
         return replace(progress, dt=dt, order=order, held=held, ideal=ideal)

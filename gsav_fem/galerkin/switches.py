@@ -50,14 +50,21 @@ class Switches:
         items += [term for dynamics in flow.dynamics for term in dynamics.forcing]
         items = flow.boundary_values + ([] if wall_jumps else items)
         found: dict[Expr, None] = {}
+        roots = []
         for item in filter(flow.is_timed, items):
             is_form = isinstance(item, ufl.Form)
             for root in [part.integrand() for part in item.integrals()] if is_form else [item]:
+                roots.append(root)
                 for node in unique_pre_traversal(root):
                     test = _test(node) if isinstance(node, COMPARISONS) or not wall_jumps else None
                     if test is not None and self._of_time_alone(test):
                         found[test] = None
-        self._tests = list(found)
+        self._tests, seen = list(found), set()
+        while roots:
+            if (node := roots.pop()) not in seen and node not in found:
+                seen.add(node)
+                roots += node.ufl_operands
+        self.complete = self._time not in seen  # whether time changes nothing between them
 
     def first(self, start: float, end: float) -> float | None:
         """The first time after `start`, and up to `end`, at which one of them has switched."""

@@ -52,14 +52,9 @@ class AdaptiveLoop[T: Outcome](ABC):
 
     def __init__(self, system: System, settings: Adaptive, order: int | None, rungs: int) -> None:
         self.system, problem = system, system.problem
-        self.controller = Controller(
-            settings,
-            order,
-            rungs,
-            problem.timed or problem.steerable,
-            order is None and problem.sources.reactive,
-        )
         self._switches = Switches(problem.flow)
+        wary = problem.steerable or not self._switches.complete
+        self.controller = Controller(settings, order, rungs, wary, problem.sources.reactive)
         self._collapse, self.rejected = Collapse(settings.tol), 0
         self._steered = self._felt = False
 

@@ -71,6 +71,7 @@ KEYS: dict[type, dict[str, str]] = {
     Progress: {
         "progress.origin": "origin",
         "progress.first": "first",
+        "progress.early": "early",
         "progress.dt": "dt",
         "progress.peak": "peak",
         "progress.size": "size",
