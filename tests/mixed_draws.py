@@ -102,6 +102,8 @@ def draw(seed):
         drop = 0.9 * np.tanh(rng.uniform(2, 4) - np.linalg.norm(x - rng.uniform(0, 5, dim), axis=1))
         local = (kind == "single" or not conserved) and pick(True, False, False)
         free = kind != "logarithm"  # a source or a flux could drive that out of its domain
+        source = pick(None, *draws.SOURCES) if free else None
+        fed = pick(None, *CLOCKS)
         return Species(
             conserved,
             0.0 if local else decades(-0.3, 0.3),
@@ -111,9 +113,9 @@ def draw(seed):
             pick(None, *MOBILITIES),
             pick(None, None, None, "off"),
             pick(None, None, None, "off", "ramp"),
-            pick(None, *draws.SOURCES) if free else None,
+            source,
             decades(-3, -1),
-            pick(None, *CLOCKS),
+            "off" if (source, fed) == ("reaction", "flip") else fed,  # or it would blow up
             free * pick(0.0, 0.0, float(pick(-1, 1) * decades(-2, -0.5))),
             pick(1.0, decades(-6, 6)),
             pick(mean + 0.4 * noise, mean + 0.4 * wave, drop, mean + decades(-5, -2) * noise),

@@ -23,10 +23,9 @@ OF_AMPLITUDE = 0.1
 SPEEDING, SLOWING = 2, 20
 # Tuned: this part of the time so far is brief. To be late by tol times that is harmless.
 BRIEF = 1e-3
-# Tuned: a field has settled if, as it slows down, less than this part of its way is left.
-SETTLED = 5e-3
-# Tuned: each step keeps this much of the recent speed, so that one lull means nothing.
-RECENT = 0.8
+# Tuned, for a named scheme: a field has settled if, as it slows down, less than the first part of
+# its way is left. Its speed jitters then, so each step keeps the second part of the last one's.
+SETTLED, RECENT = 5e-3, 0.9
 # Tuned: an amplitude counts as no less than this part of its peak.
 FADED = 1e-2
 # Tuned: a field whose amplitude is below so many changes has only begun to move.
@@ -37,7 +36,7 @@ AIM, PASS = 0.6, 1.5
 # BDF bears less change.
 SHRINK, GROW, GROW_GENTLY = 0.25, 2.0, 1.3
 # Tuned: near rest, each order above 2 must lengthen the step by so much if the flow may oscillate.
-UNDAMPED = 2.0
+UNDAMPED = 3.0
 # Tuned: no estimate foresees a source in time or a callback's change. So the first step stays
 # below this part of the way, and the later ones below this part of the time so far.
 WARY_START, WARY_STEP = 1 / 100, 1 / 16
@@ -60,7 +59,7 @@ class Progress:
     peak: Array  # the largest norm so far
     size: Array  # the present one
     path: Array  # the sum of the changes
-    speed: Array  # the highest of the last few steps
+    speed: Array  # in the last step
     order: int = 1
     held: int = 0  # steps since the order changed
     steps: int = 0  # since the history began
@@ -105,7 +104,16 @@ class Controller:
         """At the `rate` of the problem's own forces. No wave has a higher `growth`."""
         first = self._first(rate)
         dt = min(self._settings.dt_start or first, 1 / growth if growth > 0 else math.inf)
-        return Progress(t, first, first / WARY_STEP, self._limited(dt), amplitude, amplitude, 0 * amplitude, 0 * amplitude)
+        return Progress(
+            t,
+            first,
+            first / WARY_STEP,
+            self._limited(dt),
+            amplitude,
+            amplitude,
+            0 * amplitude,
+            0 * amplitude,
+        )
 
     def restart(self, progress: Progress, rate: float) -> Progress:
         """After a jump, beyond which the past levels say nothing."""
@@ -117,7 +125,9 @@ class Controller:
         settings, longest = self._settings, math.inf
         if t == progress.origin:
             wary = WARY_START * (goal.until - t)
-            progress = replace(progress, first=min(progress.first, wary), early=min(progress.early, wary))
+            progress = replace(
+                progress, first=min(progress.first, wary), early=min(progress.early, wary)
+            )
             longest = wary if self._wary and not settings.dt_start else longest
         if ramping:  # a callback's ramp arrives half a step late, which must be harmless
             speed = np.max(progress.speed / np.fmax(progress.peak, SMALLEST * progress.speed))
@@ -145,8 +155,7 @@ class Controller:
             spared += np.where(change**2 < rest * lost, rest, 0)
         by_path = self._bound * (progress.path + change) + tol * spared
         by_change = tol * (SPEEDING * change + SLOWING * lost + spared)
-        allowed = np.minimum(self._bound * size, np.minimum(by_path, by_change))
-        return np.asarray(allowed + SMALLEST * progress.peak[0])  # a field may vanish
+        return np.asarray(np.minimum(self._bound * size, np.minimum(by_path, by_change)))
 
     def passes(self, step: Step, errors: dict[int, float]) -> bool:
         """The error test. `errors` has, by order, the largest error over the error allowed."""
@@ -166,7 +175,7 @@ class Controller:
             peak=np.maximum(progress.peak, amplitude),
             size=amplitude,
             path=progress.path + change,
-            speed=np.maximum(change / step.dt, RECENT * progress.speed),
+            speed=np.maximum(change / step.dt, RECENT * progress.speed * (not self._free)),
             steps=progress.steps + 1,
         )
         if step.dt < SHRINK * progress.dt:  # a sliver says nothing of the next step

@@ -52,6 +52,7 @@ class Request(NamedTuple):
     setup: Setup
     renew: bool  # whether the setup's Jacobian is to be taken anew, at the prediction
     allowed: Callable[[Array], Array]  # the error, for a change
+    peak: Array  # the largest size that each field has had
 
 
 class Iterate(NamedTuple):
@@ -157,7 +158,7 @@ class Bdf:
         self, state: State, request: Request, frame: Frame, y: Array, offset: Array
     ) -> Iterate:
         system, nodal, setup = self.system, self.system.nodal, request.setup
-        symbols, sizes = system.problem.unit_symbols, _sizes(system, state.observables)
+        symbols, sizes = system.problem.unit_symbols, request.peak
         noise, measured = ROUND_OFF * sizes, False
         gain = np.ones(len(sizes))
         if setup.point is None:
@@ -195,10 +196,14 @@ class Bdf:
                     np.maximum(noise, self._noise(residual, correction, preconditioner)),
                     True,
                 )
+            if stalled and chords == 1 < sweep:  # even Newton's method is lost in round-off
+                noise = np.maximum(noise, np.minimum(2 * left, NUDGE * sizes))
             if sweep and _converged(left, gain, goal, noise):
                 exact = setup is not request.setup and (left <= noise).all()
                 if setup.point is not None and not exact:
-                    gain = np.maximum(gain, self._staleness(residual, correction, preconditioner))
+                    gain = np.maximum(
+                        gain, self._staleness(residual, correction, preconditioner, sizes)
+                    )
                 if _converged(left, gain, goal, noise):
                     y = self._inside(frame, y, safe) if guarded else y
                     return Iterate(y, residual, correction, preconditioner, noise, gain)
@@ -240,12 +245,15 @@ class Bdf:
         change = inverse.correct(moved._replace(force=force, supply=supply)) - correction
         return np.nan_to_num(system.norms([change[system.nodal]])[0, 0])
 
-    def _staleness(self, residual: Residual, correction: Array, stale: Preconditioner) -> Array:
+    def _staleness(
+        self, residual: Residual, correction: Array, stale: Preconditioner, sizes: Array
+    ) -> Array:
         """A Jacobian that is too stiff at some nodes hides their error. So see what it undoes."""
         system = self.system
-        sizes = system.norms([residual.point.values])[0, 0]
         nudge = NUDGE * system.spread(sizes) * np.sign(system.ripple)
-        undone = (correction - stale.correct(self._nudged(residual, stale, nudge)))[system.nodal] / nudge
+        undone = (correction - stale.correct(self._nudged(residual, stale, nudge)))[
+            system.nodal
+        ] / nudge
         parts = [field.part for field in system.problem.fields]
         least = [undone[part].min(initial=1, where=nudge[part] != 0) for part in parts]
         return 1 / np.maximum(reduce(system.comm, np.nan_to_num(least), MPI.MIN), ROUND_OFF)
@@ -266,7 +274,9 @@ class Bdf:
         # The step is converged and checked, so C is made too large for ξ to spoil it.
         change, *sizes = system.norms([increment + offset, *responses])
         room = OF_CHANGE * request.allowed(change) + last.noise
-        spoil = np.abs(history + work - potential) @ [max(ratio(u, room), 1 / XI_RANGE) for u in sizes]
+        spoil = np.abs(history + work - potential) @ [
+            max(ratio(u, room), 1 / XI_RANGE) for u in sizes
+        ]
         constant = max(state.scale.at(state.observables).constant, float(spoil))
 
         def equation(xi: Array) -> Array:
@@ -354,11 +364,6 @@ def ratio(error: Array, allowed: Array, noise: Array | float = 0.0) -> float:
     """The largest error over that allowed. Round-off does not fall with the step, so is left out."""
     excess = np.maximum(error - noise, 0)
     return float(np.max(np.divide(excess, allowed + noise, out=0 * excess, where=excess != 0)))
-
-
-def _sizes(system: System, level: Observables) -> Array:
-    volumes = [field.space.volume for field in system.problem.fields]
-    return np.asarray(np.sqrt(np.abs(level.squares) / volumes))
 
 
 def _weights(system: System, scales: Array) -> Array:

@@ -141,7 +141,7 @@ class AdaptiveLoop[T: Outcome](ABC):
         self.progress = self.controller.restart(self.progress, self._rates()[0])
 
     def _rates(self) -> tuple[float, float]:
-        """The rate at which the potential, or else the slowest wave, acts; and that of growth."""
+        """The rate of the longest wave, or of a wave that grows faster; and that of growth."""
         (t, values), problem = self.present, self.system.problem
         problem.set_time(t + 2 * SMALLEST * abs(t))  # past a switch
         curvatures = np.nan_to_num(problem.potentials.curvature(values), posinf=0)
@@ -149,7 +149,6 @@ class AdaptiveLoop[T: Outcome](ABC):
         rate = growth = 0.0
         for symbol, convex, concave in zip(problem.symbols, *curvatures, strict=True):
             _, stiffness, mobility = symbol
-            pull = mobility * (symbol.force(np.maximum(convex, concave)) - stiffness)
-            rate = max(rate, pull.max(), mobility[0] * stiffness[0])
+            rate = max(rate, mobility[0] * (stiffness + symbol.force(convex))[0])
             growth = max(growth, np.max(mobility * (symbol.force(concave) - stiffness)))
-        return float(rate), float(growth)
+        return float(max(rate, growth)), float(growth)

@@ -103,7 +103,9 @@ class Converged(AdaptiveLoop[Trial]):
         if state.rate is None:  # a step too short to change anything shows those of the start
             end = t + instant(self.problem, state.values, t)
             setup = self._bdf.preconditioners.constant(state.values, end - t, state.mobilities[1])
-            request = Request(end, end, 1, setup, False, lambda change: INSTANT * change)
+            request = Request(
+                end, end, 1, setup, False, lambda change: INSTANT * change, self.progress.peak[0]
+            )
             with suppress(StepError):
                 state = self._bdf.advance(state, request).state
         if state.rate is None:
@@ -122,7 +124,8 @@ class Converged(AdaptiveLoop[Trial]):
         sweeps, jacobians = bdf.sweeps, bdf.preconditioners.jacobians
         try:
             trial = bdf.step(
-                self.state, Request(step.end, clock, step.order, setup, renew, allowed)
+                self.state,
+                Request(step.end, clock, step.order, setup, renew, allowed, self.progress.peak[0]),
             )
             self.state, failed = replace(self.state, setup=trial.state.setup), trial.rises
             return trial

@@ -70,12 +70,16 @@ class NamedStep(AdaptiveLoop[Explicit]):
             if abs(step.dt - self.progress.dt) <= ROUND_OFF * abs(step.end)
             else step.dt
         )
+        peak = self.progress.peak[0]
+        moves = np.divide(dt * self.progress.speed[0], peak, out=1 + 0 * peak, where=peak > 0)
+        if formula.theta < 1 and moves.max() < self._tol**2:  # cn would never damp its last ripples
+            formula = BDF2
         self.stabilizer.follow(it.newest)
         plan = it.plan(formula, clock, dt, self.stabilizer.sigma(formula, dt))
         # ξ scales forces that nearly cancel in a slow field, so it must stay very near to 1.
-        peak = self.progress.peak[0]
-        slowest = np.min(dt * self.progress.speed[0] / peak, where=peak > 0, initial=1)
-        attempt = it.attempt(plan, loads=True, xi_limit=max(LAG * self._tol * slowest, ROUND_OFF))
+        attempt = it.attempt(
+            plan, loads=True, xi_limit=max(LAG * self._tol * min(*moves, 1), ROUND_OFF)
+        )
         estimate, values = self.estimator.estimate(attempt.trial), it.levels.values(NEW)
         vectors = [system.decode(self.estimator.error), values - it.newest, values]
         error, change, amplitude = system.norms(vectors)
