@@ -234,12 +234,15 @@ def error(case, exact, comm=MPI.COMM_SELF):
     problem, errors = flow(case, comm), []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gs.ResolutionWarning)  # SciPy has the same grid
-        limit = lambda stepper: stepper.stats.steps > 5000
-        result = gs.solve(problem, case.t_end * case.time, callback=limit, progress=False)
+        result = gs.solve(problem, case.t_end * case.time, callback=_too_long, progress=False)
     for i, (each, f) in enumerate(zip(case.species, problem.fields, strict=True)):
         gap = f.x.array / each.unit - exact[-1, i, numbers(case, f.function_space)]
         errors.append(np.abs(gap).max() / np.abs(exact[:, i] - each.start).max())
     return max(errors), result.stats
+
+
+def _too_long(stepper):
+    return stepper.stats.steps > 5000
 
 
 def scipy_steps(case):

@@ -90,7 +90,7 @@ def front(penalty, shape=None):
 @pytest.mark.parametrize("penalty", [pytest.param(1e3, marks=pytest.mark.slow), 1e5])
 def test_an_obstacle_does_not_slow_a_front(penalty):
     result = run(front(penalty), 20)
-    assert result.history["mass_c"][-1] == pytest.approx(20.37, abs=0.1)  # by SciPy's BDF
+    assert result.history["mass_c"][-1] == pytest.approx(20.37, abs=0.04)  # by SciPy's BDF
     assert result.stats.steps < 5000
 
 

@@ -59,7 +59,7 @@ def test_the_method_and_its_control_see_only_arrays(folder):
         assert name.split(".")[0] not in {"ufl", "dolfinx", "basix", "petsc4py"}, (path, name)
 
 
-@pytest.mark.parametrize("folder", ["linear", "method", "control", "run"])
+@pytest.mark.parametrize("folder", ["linear", "system", "method", "control", "checks", "run"])
 def test_no_part_uses_the_private_names_of_another(folder):
     for path, node in nodes(folder):
         if isinstance(node, ast.Attribute) and node.attr[0] == "_" and node.attr[1] != "_":

@@ -144,14 +144,13 @@ def test_an_inverse_laplacian_needs_a_connected_mesh(solver):
         run(flow, 1, solver=solver)
 
 
-def test_a_dirichlet_value_in_time_is_refused():
+def test_a_dirichletbc_that_a_callback_changes_is_refused():
     c = field(box([8]))
     t = fem.Constant(c.function_space.mesh, 0.0)
     wall = fem.dirichletbc(t, np.array([0], np.int32), c.function_space)
     with pytest.raises(ValueError, match="constant in time"):
-        run(
-            gs.GradientFlow(gs.Nonconserved(c, bcs=[wall]), grad(c) ** 2 * dx, None, time=t), 1, 0.1
-        )
+        flow = gs.GradientFlow(gs.Nonconserved(c, bcs=[wall]), grad(c) ** 2 * dx, None)
+        run(flow, 1, 0.1, callback=lambda stepper: setattr(t, "value", stepper.t))
 
 
 def test_a_changed_matrix_is_refused():

@@ -3,7 +3,6 @@
 import gsav_fem as gs
 import numpy as np
 import pytest
-from gsav_fem.control.ladder import Ladder
 from gsav_fem.method.formulas import BDF2, BDF3, CN, FORMULAS, weights
 from gsav_fem.method.roots import bracket, find_root, newton
 
@@ -56,40 +55,18 @@ def test_the_residual_is_the_truncation_error():
     assert w.residual @ values == pytest.approx(BDF3.a * (values[0] - w.base @ values) - 4)
 
 
-def test_the_ladder_climbs_as_far_as_the_recent_errors_allow():
-    """At second order, a rung multiplies the error by four."""
-    rungs = [Ladder(1.0).accepted(error).headroom(2) for error in (0.5, 0.15, 0.04, 1e-9)]
-    assert rungs == [0, 1, 2, 2]
-    assert Ladder(1.0).accepted(0.9).accepted(0.01).headroom(2) == 0  # one lull is not enough
-    assert Ladder(1.0).moved(2).tau == 4
-
-
-def test_the_ladder_descends_by_the_error_and_not_below_its_foot():
-    taus = [Ladder(1.0).rejected(error, 2, 1e-9, first=True).tau for error in (1.1, 10, 1e9)]
-    assert taus == [1 / 2, 1 / 4, 1 / 16]
-    assert Ladder(1.0).rejected(1e9, 2, 0.2, first=True).tau == 1 / 4
-
-
-def test_a_climb_that_fails_is_tried_ever_later():
-    ladder, waits = Ladder(1.0), []
-    for _ in range(3):
-        ladder = ladder.moved(1).rejected(2, 2, 1e-9, first=False)
-        waits.append(ladder.patience)
-    assert waits == [1, 3, 7] and ladder.tau == 1
-
-
 @pytest.mark.parametrize("scheme", [gs.ImplicitSAV(), gs.ClassicSAV()], ids=repr)
 def test_an_attempt_that_is_not_accepted_changes_nothing(scheme):
     energies = []
     for disturb in (False, True):
         stepper = gs.Stepper(spinodal(box([30], 60.0)), gs.Adaptive(), scheme)
-        integrator, stabilizer = stepper._integrator, stepper._control.stabilizer
+        integrator, stabilizer = stepper._driver.integrator, stepper._driver.control.stabilizer
         for _ in range(20):
             stepper.step()
             if disturb:
                 plan = integrator.plan(BDF2, stepper.t + 1e4, 1e4, stabilizer.sigma(BDF2, 1e-9))
                 trial = integrator.attempt(plan, loads=True).trial
-                stepper._control.estimator.estimate(trial)
+                stepper._driver.control.estimator.estimate(trial)
                 assert not trial.increment.flags.writeable
         energies.append((stepper.t, stepper.energy, stepper.modified_energy))
     assert energies[0] == energies[1]

@@ -93,7 +93,9 @@ def test_factorisations_stay_few_on_the_way_to_a_million():
 def test_the_cache_has_a_bound():
     counts = []
     for cache in (0, 1e3, 1e9):  # the second holds no factor
-        result = run(spinodal(box([12, 12], 24.0)), 300, gs.Adaptive(cache_bytes=cache))
+        result = run(
+            spinodal(box([12, 12], 24.0)), 300, gs.Adaptive(cache_bytes=cache), gs.ImplicitSAV()
+        )
         counts.append(result.stats.factorizations)
     assert counts[0] == counts[1] > counts[2]
 

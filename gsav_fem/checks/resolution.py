@@ -50,9 +50,10 @@ class Resolution:
                 place = ", ".join(f"{x:.4g}" for x in interface.place)
                 sealed = field.conserved and field.prescribed is not None
                 return ResolutionWarning(
-                    f"The mesh is too coarse for {name!r}. At t = {run.observables.t:g}, near the point "
-                    f"({place}), only {interface.spacings:.1f} node spacings or fewer lie across "
-                    "an interface, from 10% to 90%. It needs 3 or more, or it sticks to the mesh. "
+                    f"The mesh is too coarse for {name!r}. At t = {run.observables.t:g}, near the "
+                    f"point ({place}), only {interface.spacings:.1f} node spacings or fewer lie "
+                    "across an interface, from 10% to 90%. "
+                    "It needs 3 or more, or it sticks to the mesh. "
                     "Refine the mesh there, raise the degree, or widen the interface with a larger "
                     "gradient energy." + (SEALED if sealed else "")
                 )

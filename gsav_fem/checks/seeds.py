@@ -41,8 +41,8 @@ class TransformSeeds:
             return None
         return AccuracyWarning(
             "The tensor solver spreads round-off over the whole box. A part of this box starts at "
-            f"rest in an unstable state, where by t = {run.observables.t:g} that round-off has grown "
-            'large. Use solver="direct", which leaves such a region at rest.'
+            f"rest in an unstable state, where by t = {run.observables.t:g} that round-off has "
+            'grown large. Use solver="direct", which leaves such a region at rest.'
         )
 
     def _sizes(self) -> Array:

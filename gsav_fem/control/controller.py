@@ -26,9 +26,11 @@ BRIEF = 1e-3
 # Tuned, for a named scheme: a field has settled if, as it slows down, less than the first part of
 # its way is left. Its speed jitters then, so each step keeps the second part of the last one's.
 SETTLED, RECENT = 5e-3, 0.9
-# Tuned: an amplitude counts as no less than this part of its peak.
-FADED = 1e-2
-# Tuned: a field whose amplitude is below so many changes has only begun to move.
+# Tuned: an amplitude counts as no less than this part of its peak. Below the second part, it
+# has vanished.
+FADED, VANISHED = 1e-2, 1e-9
+# Tuned: in the first steps, a field whose amplitude is below so many changes has only begun to
+# move. Later, that is one whose change is so many amplitudes; any other may be growing unstably.
 NEWBORN = 10
 # Tuned: the error that a step aims at, and the most that passes, over the error allowed.
 AIM, PASS = 0.6, 1.5
@@ -118,7 +120,15 @@ class Controller:
     def restart(self, progress: Progress, rate: float) -> Progress:
         """After a jump, beyond which the past levels say nothing."""
         dt = self._limited(min(progress.dt, self._first(rate)))
-        return replace(progress, dt=dt, order=1, held=0, steps=0, ideal=0.0)
+        return replace(
+            progress,
+            first=min(progress.first, self._first(rate)),
+            dt=dt,
+            order=1,
+            held=0,
+            steps=0,
+            ideal=0.0,
+        )
 
     def aim(self, progress: Progress, t: float, goal: Goal, ramping: bool) -> Progress:
         """With the limits that depend on where the run is heading."""
@@ -148,7 +158,9 @@ class Controller:
         tol, speed = self._settings.tol, change / step.dt
         spared = np.maximum(speed, progress.speed) * self._brief(progress, step.start)
         size = np.maximum(np.maximum(progress.size, FADED * progress.peak), change)
-        size = np.where(progress.peak <= NEWBORN * change, np.maximum(size, spared), size)
+        young = NEWBORN if progress.steps < 2 * NEWBORN else 1 / NEWBORN
+        size = np.where(progress.peak <= young * change, np.maximum(size, spared), size)
+        spared += VANISHED * progress.peak * (progress.size < VANISHED * progress.peak)
         lost = np.clip(progress.speed * step.dt - change, 0, change)
         if not self._free:  # an explicit potential would lag all through the last approach
             rest = SETTLED * np.minimum(progress.path, progress.size)

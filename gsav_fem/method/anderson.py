@@ -37,7 +37,7 @@ class Anderson:
         self._differences.append(newest := weighted - last[1])
         moved = (iterate[leading] - last[0][leading]) * self._weights
         rows = [[other @ newest, other @ weighted] for other in self._differences]
-        totals = reduce(self._comm, [*rows, [moved @ moved, 0.0]])
+        totals = reduce(self._comm, np.array([*rows, [moved @ moved, 0.0]]))
         (squares, overlaps), distance = totals[:-1].T, totals[-1, 0]
         gram = np.empty((len(squares),) * 2)
         gram[:-1, :-1], gram[-1], gram[:, -1] = self._gram, squares, squares

@@ -12,23 +12,21 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..errors import StepError
-from ..galerkin.terms import Point
 from ..parallel import Array, on_root, reduce
-from ..system.constant import Preconditioner, Setup, slack
+from ..system.constant import Setup, slack
 from ..system.preconditioners import Preconditioners
-from ..system.system import ROUND_OFF, Frame, Residual, System
+from ..system.probes import NUDGE, Probes, Sweep
+from ..system.system import ROUND_OFF, Frame, System
+from .accounts import Solution, next_state
 from .anderson import Anderson
-from .formulas import lagrange
+from .formulas import backward, lagrange
 from .roots import find_root
-from .scale import EnergyScale
 from .state import State
 from .transforms import Exp
-from .values import Observables, require_finite
+from .values import require_finite
 
 # Tuned: the sweeps may leave this part of the error allowed, and this part of the step's change.
 OF_ERROR, OF_CHANGE = 0.5, 0.1
@@ -38,9 +36,6 @@ XI_RANGE = 1e-4
 MOST_SWEEPS, CHORD_SWEEPS = 25, 5
 # Derived: round-off in a correction hides no more than a millionth of a field, up to this gain.
 TRUSTED = 1e8
-# Derived: a part far above round-off, and far below any scale of the energy. A pattern that is so
-# small beside the change of the mean is the solvers' own error.
-NUDGE = 1e-9
 
 
 class Request(NamedTuple):
@@ -59,9 +54,7 @@ class Iterate(NamedTuple):
     """The end of the sweeps."""
 
     mix: Array
-    residual: Residual  # of the last sweep
-    correction: Array
-    preconditioner: Preconditioner
+    sweep: Sweep  # the last one
     noise: Array  # the round-off in a correction
     gain: Array  # by which an error may exceed its correction
 
@@ -87,7 +80,7 @@ class Bdf:
 
     def __init__(self, system: System) -> None:
         self.system, self.preconditioners = system, Preconditioners(system)
-        self.sweeps = self.responses = self.probes = 0  # solves of each kind
+        self.probes, self.sweeps, self.responses = Probes(system), 0, 0
 
     def step(self, state: State, request: Request) -> Trial:
         """Raises StepError if the sweeps do not converge."""
@@ -107,8 +100,9 @@ class Bdf:
         return Trial(new, {1: worst}, change, both.amplitude, both.last, half.rises or both.rises)
 
     def advance(self, state: State, request: Request) -> Trial:
+        """One step from the levels. The numbers are those at the top of this file."""
         system, order, newest = self.system, request.order, state.levels[0]
-        gaps = request.t - state.t + np.cumsum([0.0, *state.steps])  # from the levels to t
+        gaps = state.gaps(request.t)
         past = np.array([level - newest for level in state.levels])
 
         def predicted(order: int) -> Array:
@@ -116,7 +110,7 @@ class Bdf:
             return np.tensordot(weights, past[: len(weights)], 1)
 
         # 1. BDF is (φ − base)/τ = φ_t.
-        tau, weights = formula(gaps[:order])
+        tau, weights = backward(gaps[:order])
         offset, guess = weights @ past[:order, 0], predicted(order)
         frame = system.frame(request.clock, tau, newest[0] + offset)
         mu = newest[1] + guess[1] if system.chemical else None
@@ -125,7 +119,7 @@ class Bdf:
         # 2.
         last = self._converge(state, request, frame, first, offset)
 
-        # 3. While time stands still, e follows F by the chain rule.
+        # 3. The auxiliary energies get the work that time does on the potentials.
         heat = np.zeros_like(state.potentials[0])
         if system.problem.heated:
             heat = system.potential(state.values, request.clock) - state.potentials[0]
@@ -147,66 +141,63 @@ class Bdf:
 
         found = errors(last.floor)
         if found.get(order, np.inf) > 1:  # a field at rest may hold the round-off of the others
-            noise = self._noise(last.residual, last.correction, last.preconditioner)
+            noise = self.probes.noise(last.sweep)
             last = last._replace(noise=np.maximum(last.noise, noise))
             found = errors(last.floor)
-        new, rises = self._accounted(state, request, point, y / tau, gaps, xi, heat)
-        new = replace(new, setup=last.preconditioner.setup)
+        new, rises = next_state(system, state, Solution(request.t, order, point, y / tau, xi, heat))
+        new = replace(new, setup=last.sweep.preconditioner.setup)
         return Trial(new, found, change, amplitude, last._replace(mix=y), rises)
 
     def _converge(
         self, state: State, request: Request, frame: Frame, y: Array, offset: Array
     ) -> Iterate:
+        """Sweep from the iterate y. The base lies `offset` from the newest level."""
         system, nodal, setup = self.system, self.system.nodal, request.setup
-        symbols, sizes = system.problem.unit_symbols, request.peak
-        noise, measured = ROUND_OFF * sizes, False
-        gain = np.ones(len(sizes))
-        if setup.point is None:
-            gain = slack(symbols, setup, frame.tau, state.mobilities[0])
+        linearised, noise, measured = setup.point is not None, ROUND_OFF * request.peak, False
+        gain = ones = np.ones(len(request.peak))
+        if not linearised:
+            gain = slack(system.problem.unit_symbols, setup, frame.tau, state.mobilities[0])
         system.problem.set_time(frame.t)
         guarded = not system.outside(state.values)
         safe = system.iterate(frame, -offset, state.levels[0][1] if system.chemical else None)
         mixer, before, chords = None, np.inf, CHORD_SWEEPS * request.renew
-        for sweep in range(MOST_SWEEPS):
-            guarded &= 2 * sweep < MOST_SWEEPS  # by then, the solution itself may lie outside
-            if guarded:
-                y = self._inside(frame, y, safe)
+        for count in range(MOST_SWEEPS):
+            guarded &= 2 * count < MOST_SWEEPS  # by then, the solution itself may lie outside
+            y = self._inside(frame, y, safe) if guarded else y
             residual = system.residual(frame, y, setup.held(system))
-            if setup.point is not None and chords >= CHORD_SWEEPS:
+            if linearised and chords >= CHORD_SWEEPS:
                 setup = replace(setup, tau=frame.tau, point=residual.point)
-                mixer, chords, gain = None, 0, np.ones(len(sizes))
+                mixer, chords, gain = None, 0, ones
             preconditioner = self.preconditioners.of(setup)
             correction = preconditioner.correct(residual)
+            sweep = Sweep(residual, preconditioner, correction)
             self.sweeps, chords = self.sweeps + 1, chords + 1
             left, change = system.norms([correction[nodal], y[nodal] + correction[nodal] + offset])
             if not np.isfinite(left).all():
-                if not sweep and len(state.levels) == 1:
-                    require_finite(left)
                 y, mixer = (y + safe) / 2, None
                 continue
 
+            # A pattern that is tiny beside the change of the mean is the solvers' own error.
             noise = np.maximum(noise, np.outer([ROUND_OFF, NUDGE], change[0]))
             goal = np.minimum(OF_ERROR * request.allowed(change), OF_CHANGE * change)
             mixer = mixer or Anderson(system.comm, _weights(system, (goal + noise)[0]))
             safe, y = y, mixer.mix(y, correction)
             gain, size = np.maximum(gain, mixer.gain), ratio(left, goal + noise)
-            stalled = size > before / 2 and (sweep >= CHORD_SWEEPS or setup.point is not None)
+
+            # Sweeps that stall may have met round-off. If Newton's own step does, they have.
+            stalled = size > before / 2 and (linearised or count >= CHORD_SWEEPS)
             if stalled and not (measured or _converged(left, gain, goal, noise)):
-                noise, measured = (
-                    np.maximum(noise, self._noise(residual, correction, preconditioner)),
-                    True,
-                )
-            if stalled and chords == 1 < sweep:  # even Newton's method is lost in round-off
-                noise = np.maximum(noise, np.minimum(2 * left, NUDGE * sizes))
-            if sweep and _converged(left, gain, goal, noise):
+                noise, measured = np.maximum(noise, self.probes.noise(sweep)), True
+            if stalled and chords == 1 < count:
+                noise = np.maximum(noise, np.minimum(2 * left, NUDGE * request.peak))
+
+            if count and _converged(left, gain, goal, noise):
                 exact = setup is not request.setup and (left <= noise).all()
-                if setup.point is not None and not exact:
-                    gain = np.maximum(
-                        gain, self._staleness(residual, correction, preconditioner, sizes)
-                    )
+                if linearised and not exact:
+                    gain = np.maximum(gain, self.probes.gain(sweep, request.peak))
                 if _converged(left, gain, goal, noise):
                     y = self._inside(frame, y, safe) if guarded else y
-                    return Iterate(y, residual, correction, preconditioner, noise, gain)
+                    return Iterate(y, sweep, noise, gain)
                 chords = CHORD_SWEEPS
             elif size > before:
                 chords = CHORD_SWEEPS
@@ -222,61 +213,28 @@ class Bdf:
             y = (y + safe) / 2
         return y
 
-    def _nudged(self, residual: Residual, preconditioner: Preconditioner, nudge: Array) -> Residual:
-        """The residual of an iterate that lies a little beside this one's."""
-        system, y = self.system, residual.iterate.copy()
-        y[system.nodal] += nudge
-        y[system.encoded] = system.encode(y[system.nodal])
-        self.probes += 1
-        return system.residual(residual.frame, y, preconditioner.setup.held(system))
-
-    def pull(self, last: Iterate) -> Array:
-        """What one more sweep would add to a step's solution, with the flow as it is now."""
-        final = last.residual._replace(iterate=last.mix)
-        moved = self._nudged(final, last.preconditioner, np.zeros(1))
-        return last.preconditioner.correct(moved)[self.system.nodal]
-
-    def _noise(self, residual: Residual, correction: Array, inverse: Preconditioner) -> Array:
-        """What becomes of a correction if the iterate and the loads change by their round-off."""
-        system, ripple = self.system, ROUND_OFF * self.system.ripple
-        moved = self._nudged(residual, inverse, ripple * residual.point.values)
-        force = moved.force + system.encode_load(ripple * np.abs(moved.loads).sum(axis=0))
-        supply = None if moved.supply is None else moved.supply * (1 + ripple)
-        change = inverse.correct(moved._replace(force=force, supply=supply)) - correction
-        return np.nan_to_num(system.norms([change[system.nodal]])[0, 0])
-
-    def _staleness(
-        self, residual: Residual, correction: Array, stale: Preconditioner, sizes: Array
-    ) -> Array:
-        """A Jacobian that is too stiff at some nodes hides their error. So see what it undoes."""
-        system = self.system
-        nudge = NUDGE * system.spread(sizes) * np.sign(system.ripple)
-        undone = (correction - stale.correct(self._nudged(residual, stale, nudge)))[
-            system.nodal
-        ] / nudge
-        parts = [field.part for field in system.problem.fields]
-        least = [undone[part].min(initial=1, where=nudge[part] != 0) for part in parts]
-        return 1 / np.maximum(reduce(system.comm, np.nan_to_num(least), MPI.MIN), ROUND_OFF)
-
     def _auxiliary(
         self, state: State, request: Request, last: Iterate, history: Array, offset: Array
     ) -> tuple[Array, Array]:
         """ξ, and the increment with it. The auxiliary energies are e = history + ξ b·d."""
-        system, loads, increment = self.system, last.residual.loads, last.mix[self.system.nodal]
+        system, loads, increment = (
+            self.system,
+            last.sweep.residual.loads,
+            last.mix[self.system.nodal],
+        )
         if not len(loads):
             return np.ones(0), increment
-        responses = last.preconditioner.respond(loads)
+        responses = last.sweep.preconditioner.respond(loads)
         self.responses += len(loads)
-        columns = [last.residual.potentials, loads @ increment, *(responses @ loads.T)]
+        columns = [last.sweep.residual.potentials, loads @ increment, *(responses @ loads.T)]
         totals = reduce(system.comm, np.array(columns))
         require_finite(totals)
         potential, work, slopes = totals[0], totals[1], totals[2:].T
         # The step is converged and checked, so C is made too large for ξ to spoil it.
         change, *sizes = system.norms([increment + offset, *responses])
         room = OF_CHANGE * request.allowed(change) + last.noise
-        spoil = np.abs(history + work - potential) @ [
-            max(ratio(u, room), 1 / XI_RANGE) for u in sizes
-        ]
+        spoils = [max(ratio(size, room), 1 / XI_RANGE) for size in sizes]
+        spoil = np.abs(history + work - potential) @ spoils
         constant = max(state.scale.at(state.observables).constant, float(spoil))
 
         def equation(xi: Array) -> Array:
@@ -287,81 +245,13 @@ class Bdf:
             raise StepError("No ξ was found.")
         return xi, increment + (xi - 1) @ responses
 
-    def _accounted(
-        self,
-        state: State,
-        request: Request,
-        point: Point,
-        rate: Array,
-        gaps: Array,
-        xi: Array,
-        heat: Array,
-    ) -> tuple[State, bool]:
-        """The state with the new level, and whether its energy less the work has risen."""
-        system, old, dt = self.system, state.observables, request.t - state.t
-        now = system.totals(point, rate)
-        # BDF integrates the power too. Its order is that of the step, but at least 2.
-        tau, weights = formula(gaps[: max(request.order, 2)])
-        supplied = weights @ state.supplied[: len(weights)] + tau * now.power
-        late = heat
-        if system.problem.heated:  # the trapezoidal rule gives the work of time on the energy
-            late = now.potential - system.potential(point.values, state.clock)
-        work = supplied + np.sum(heat + late) / 2
-        doubt = abs(supplied - dt * now.power) + abs(np.sum(heat - late)) / 2
-        gained = now.quadratic + now.potential.sum() - old.energy
-        require_finite([gained, work, now.dissipation])
-        new = Observables(request.t, dt, xi, dt * max(now.dissipation, 0), *now[:4])
-        rise = gained - work - doubt - ROUND_OFF * state.scale.size
-        rises = rise > 0 and rise > system.energy_noise(point.t, state.values, point.values)
-        work = max(work, min(gained, work + doubt))
-        new = _relaxed(replace(new, work=old.work + float(work), power=now.power))
-        level = point.values[None]
-        if system.chemical and point.drive is not None:
-            level = np.array([point.values, point.drive[0]])
-        return State(
-            new,
-            state.scale.following(new, new.carried, sound=True),
-            request.clock,
-            (level, *state.levels),
-            (dt, *state.steps),
-            np.vstack([now.potential, state.potentials + heat]),
-            np.append(supplied, state.supplied) - supplied,
-            state.mobilities,
-            rate[system.nodal] if system.problem.tracked.any() else None,
-        ), bool(rises)
-
-
-def formula(gaps: Array) -> tuple[float, Array]:
-    """τ, and the weights in the base, of BDF on levels that lie so far back from the new one."""
-    tau = float(1 / np.sum(1 / gaps))
-    return tau, tau * lagrange((-gaps).tolist(), 0.0) / gaps
-
-
-def first_state(system: System, values: Array, t: float, net_energy: float | None) -> State:
-    """The state with no past but the energy less the work that it left."""
-    totals = system.totals(Point(t, values, None))
-    start = _relaxed(Observables(t, 0.0, np.ones(len(totals.potential)), 0.0, *totals[:4]))
-    start = start.begun(net_energy)
-    try:
-        mobilities = np.array(system.mobilities(values, t))
-    except StepError as error:
-        raise ValueError(str(error)) from None
-    scale = EnergyScale.of(system.problem, values, start, system.solver.precision)
-    level = np.array([values, 0 * values][: 1 + bool(system.chemical)])
-    return State(start, scale, t, (level,), (), start.potential[None], np.zeros(1), mobilities)
-
-
-def _relaxed(level: Observables) -> Observables:
-    """The true energy has been checked, so each auxiliary energy is set back to its potential."""
-    return replace(level, carried=float(level.potential.sum()), modified_energy=level.energy)
-
 
 def _converged(left: Array, gain: Array, goal: Array, noise: Array) -> bool:
     return bool(((gain * left <= goal) | (left <= noise * np.minimum(1, TRUSTED / gain))).all())
 
 
 def ratio(error: Array, allowed: Array, noise: Array | float = 0.0) -> float:
-    """The largest error over that allowed. Round-off does not fall with the step, so is left out."""
+    """The largest error over that allowed. No step could mend round-off, so it is left out."""
     excess = np.maximum(error - noise, 0)
     return float(np.max(np.divide(excess, allowed + noise, out=0 * excess, where=excess != 0)))
 

@@ -65,6 +65,12 @@ def lagrange(times: Sequence[float], t: float) -> Array:
     return np.array([math.prod((t - s) / (r - s) for s in rest) for r, rest in pairs], float)
 
 
+def backward(gaps: Array) -> tuple[float, Array]:
+    """τ and the weights of the base in (φ − base)/τ = φ_t: BDF on levels that lie so far back."""
+    tau = float(1 / np.sum(1 / gaps))
+    return tau, tau * lagrange((-gaps).tolist(), 0.0) / gaps
+
+
 def padded(weights: Array, size: int, start: int = 0) -> Array:
     """Weights from level `start` on, rounded so that they sum to one exactly and keep the mass."""
     result = np.zeros(size)

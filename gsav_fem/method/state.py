@@ -35,6 +35,10 @@ class State:
     def values(self) -> Array:
         return np.asarray(self.levels[0][0])
 
+    def gaps(self, t: float) -> Array:
+        """The times from the levels to t."""
+        return np.asarray(t - self.t + np.cumsum([0.0, *self.steps]))
+
     def kept(self, count: int) -> "State":
         """With only so many of the newest levels."""
         return replace(

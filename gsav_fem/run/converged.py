@@ -14,7 +14,9 @@ from ..flow.drives import RATE
 from ..galerkin.problem import Problem
 from ..galerkin.terms import Point
 from ..linear.base import Solver
-from ..method.bdf import Bdf, Request, Trial, first_state, formula
+from ..method.accounts import first_state
+from ..method.bdf import Bdf, Request, Trial
+from ..method.formulas import backward
 from ..method.readout import INSTANT, instant
 from ..method.scale import EnergyScale
 from ..method.state import State
@@ -64,7 +66,7 @@ class Converged(AdaptiveLoop[Trial]):
     def counts(self) -> Counts:
         bdf = self._bdf
         factorizations = self.solver.factorizations + bdf.preconditioners.jacobians
-        return Counts(self.rejected, factorizations, bdf.sweeps + bdf.responses, bdf.probes)
+        return Counts(self.rejected, factorizations, bdf.sweeps + bdf.responses, bdf.probes.count)
 
     def restart(self, values: Array, t: float, net_energy: float | None) -> None:
         self._motion = self._last = None
@@ -89,7 +91,9 @@ class Converged(AdaptiveLoop[Trial]):
         felt = True
         if self._last:
             trial, before = self._last
-            effect = self.system.norms([self._bdf.pull(trial.last) - before])[0]
+            effect = self.system.norms(
+                [self._bdf.probes.pull(trial.last.sweep, trial.last.mix) - before]
+            )[0]
             felt = bool((effect > self._tol * trial.change + trial.last.floor).any())
         self.steer(felt)
 
@@ -138,8 +142,8 @@ class Converged(AdaptiveLoop[Trial]):
     def _setup(self, step: Step, clock: float) -> tuple[Setup, bool]:
         """The preconditioner for a step, and whether its Jacobian is to be taken anew."""
         state, preconditioners = self.state, self._bdf.preconditioners
-        gaps = step.dt + np.cumsum([0.0, *state.steps[: step.order - 1]])
-        tau, old, highest = formula(gaps)[0], state.setup, state.mobilities[1]
+        gaps = state.gaps(step.end)[: step.order]
+        tau, old, highest = backward(gaps)[0], state.setup, state.mobilities[1]
         if self.problem.mobilities.timed:
             highest = np.fmax(highest, self.system.mobilities(state.values, clock, False).high)
         if not self.ledger.linearised:
@@ -161,7 +165,7 @@ class Converged(AdaptiveLoop[Trial]):
         found = self.system.mobilities(state.values, state.clock)  # first, since it may be refused
         state = replace(state, mobilities=np.array(found))
         if self.progress.ramp <= step.start:  # to see what the callback's next change does
-            self._last = trial, self._bdf.pull(trial.last)
+            self._last = trial, self._bdf.probes.pull(trial.last.sweep, trial.last.mix)
         self._motion = lambda: (state.values - before) / step.dt
         if sliver and len(state.steps) > 1 and state.steps[1] < 2 * self.progress.dt:
             state = state.without_previous()

@@ -104,7 +104,7 @@ class NamedStep(AdaptiveLoop[Explicit]):
             rise -= estimate.defect_work.sum() + ROUND_OFF * abs(new.work)
         rises = rise > 0 and rise > system.energy_noise(clock, it.newest, values)
         landed = attempt.trial._replace(state=replace(new, t=step.end))
-        return Explicit(attempt._replace(trial=landed), errors, change, amplitude, rises)
+        return Explicit(attempt._replace(trial=landed), errors, change, amplitude, bool(rises))
 
     def _commit(self, trial: Explicit, step: Step, sliver: bool) -> None:
         steps = self._integrator.levels.steps

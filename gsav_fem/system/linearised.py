@@ -57,7 +57,7 @@ class Linearised:
             if i not in plain:
                 unmoved -= supply[part] / (factor if field.divided else 1)
             given = 0.0 if i in plain else supply[part].sum() / (factor if field.divided else 1)
-            gains += border_values(field, tau * (given - field.space.weights @ lag[part]))
+            gains += border_values(field, tau * float(given - field.space.weights @ lag[part]))
             rhs[parts[i]] = -force[part]
             if i in system.chemical:
                 rhs[parts[i]] += _times(field.space.mass.matrix, mu[part])
@@ -122,7 +122,7 @@ class Linearised:
             field, mass = fields[i], fields[i].space.mass
             symmetric &= field.conserved or field.kinetics[1] is mass
             if field.split and not field.conserved:  # G replaces Ḡ, but not on Dirichlet nodes
-                held = np.zeros(field.space.size) if field.fixed is None else 1.0 * field.fixed
+                held = 1 - self._constant.free[i]
                 terms[a, a] = [(-tau * self._bounds[i], _rows(mass.matrix, held))]
                 symmetric &= field.fixed is None or field.space.lumped
 
@@ -134,11 +134,11 @@ class Linearised:
                 weight *= tau if row in places else -factor
                 weight *= 1 / factor if field.divided else _mean_friction(field)
                 if field.split and not field.conserved and field.fixed is not None:
-                    matrix = _rows(matrix, 1.0 - field.fixed)
+                    matrix = _rows(matrix, self._constant.free[row.number])
             added = [(weight, matrix)]
             if row == column and row.kind == "u":
-                mass = unknowns[a].space.mass.matrix
-                added.append((SHIFT * matrix.trace / mass.trace, mass))
+                unit = unknowns[a].space.mass.matrix
+                added.append((SHIFT * matrix.trace / unit.trace, unit))
             terms[a, places[column]] = [*terms.get((a, places[column]), []), *added]
         return Blocks(unknowns, terms, symmetric)
 

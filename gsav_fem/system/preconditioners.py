@@ -55,20 +55,17 @@ class Preconditioners:
             if serves and factored:
                 tau = old.tau
             elif factored:  # steps that have grown will grow on; a grid lets factors be used again
-                tau = old.tau * 2.0 ** math.floor(
-                    math.log2(tau / old.tau * (TAU_RANGE if tau > old.tau else RANGE))
-                )
+                ahead = tau * (TAU_RANGE if tau > old.tau else RANGE)
+                tau = old.tau * 2.0 ** math.floor(math.log2(ahead / old.tau))
             setup = old if serves and tau == old.tau else Setup(tau, old.sigma, bounds)
         if look or not serves:
             convex = np.nan_to_num(problem.potentials.curvature(values)[0], posinf=0)
             # Fields with the same operators get the same Σ, so that they can share a factor.
             sigma = OF_CURVATURE * np.array([convex[row].max(axis=0) for row in problem.alike])
-            both = (
-                waves(problem.unit_symbols, s, setup.tau)
-                for s in (setup, replace(setup, sigma=sigma))
-            )
-            if old is None or not _near(*both, RANGE if factored else 1):
-                setup = replace(setup, sigma=sigma)
+            fresh = replace(setup, sigma=sigma)
+            kept, wanted = (waves(problem.unit_symbols, s, setup.tau) for s in (setup, fresh))
+            if old is None or not _near(kept, wanted, RANGE if factored else 1):
+                return fresh
         return setup
 
     def linearised(self, point: Point, tau: float, highest: Array) -> Setup:

@@ -179,7 +179,7 @@ class System:
         return out
 
     def rates(self, supply: Array | None, fields: Sequence[int]) -> Array:
-        """The rate of change that a load stands for in these fields, in the solver's coordinates."""
+        """The rate that a load stands for in these fields, in the solver's coordinates."""
         out = np.zeros(self.solver.size)
         if supply is not None:
             self.solver.rate(supply, out, fields)
@@ -233,7 +233,12 @@ class System:
         loads, linear = np.empty((len(problem.potentials), problem.size)), self.linear(x)
         potential = problem.potentials.evaluate(point.values, loads)
         flows = [0.0, 0.0] if rate is None else self._flows(point, rate, linear, loads.sum(axis=0))
-        parts = [[x @ linear / 2], potential, problem.masses(point.values), self.solver.squares(x)]
+        parts = [
+            [float(x @ linear) / 2],
+            potential,
+            problem.masses(point.values),
+            self.solver.squares(x),
+        ]
         found = reduce(self.comm, np.concatenate([*parts, flows]))
         ends = np.cumsum([len(part) for part in parts])
         (quadratic,), potentials, masses, squares, (gain, lost) = np.split(found, ends)
@@ -251,7 +256,7 @@ class System:
         step = after - before
         for values in (before, before + step / 2, after):
             linear = self.linear(x := self.encode(values))
-            parts = [x @ linear / 2, *self.problem.potentials.evaluate(values, loads)]
+            parts = [float(x @ linear) / 2, *self.problem.potentials.evaluate(values, loads)]
             slope = linear @ self.encode(step) + loads.sum(axis=0) @ step
             rows.append([sum(parts), slope, np.abs(parts).sum() + np.abs(loads * values).sum()])
         energies, slopes, sizes = reduce(self.comm, rows).T

@@ -1,0 +1,59 @@
+"""Measures a sweep by repeating it a little beside its iterate. Each probe costs one sweep."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..parallel import Array, reduce
+from .constant import Preconditioner
+from .system import ROUND_OFF, Residual, System
+
+# Derived: a part of a field that is far above round-off, and far below any scale of the energy.
+NUDGE = 1e-9
+
+
+class Sweep(NamedTuple):
+    residual: Residual
+    preconditioner: Preconditioner
+    correction: Array
+
+
+class Probes:
+    def __init__(self, system: System) -> None:
+        self._system, self.count = system, 0
+
+    def noise(self, sweep: Sweep) -> Array:
+        """For each field, what round-off in the iterate and the loads does to the correction."""
+        system, ripple = self._system, ROUND_OFF * self._system.ripple
+        moved = self._residual(sweep, ripple * sweep.residual.point.values)
+        force = moved.force + system.encode_load(ripple * np.abs(moved.loads).sum(axis=0))
+        supply = None if moved.supply is None else moved.supply * (1 + ripple)
+        correction = sweep.preconditioner.correct(moved._replace(force=force, supply=supply))
+        return np.nan_to_num(system.norms([(correction - sweep.correction)[system.nodal]])[0, 0])
+
+    def gain(self, sweep: Sweep, sizes: Array) -> Array:
+        """For each field, the most by which the correction understates an error at a node.
+
+        A stale Jacobian may be far too stiff at a few nodes, such as those that leave an obstacle.
+        """
+        system = self._system
+        nudge = NUDGE * system.spread(sizes) * np.sign(system.ripple)
+        correction = sweep.preconditioner.correct(self._residual(sweep, nudge))
+        undone = (sweep.correction - correction)[system.nodal] / nudge
+        parts = [field.part for field in system.problem.fields]
+        least = [undone[part].min(initial=1, where=nudge[part] != 0) for part in parts]
+        return 1 / np.maximum(reduce(system.comm, np.nan_to_num(least), MPI.MIN), ROUND_OFF)
+
+    def pull(self, sweep: Sweep, iterate: Array) -> Array:
+        """The nodal correction of another iterate, with the flow as it is now."""
+        other = sweep._replace(residual=sweep.residual._replace(iterate=iterate))
+        return sweep.preconditioner.correct(self._residual(other, 0.0))[self._system.nodal]
+
+    def _residual(self, sweep: Sweep, nudge: Array | float) -> Residual:
+        system, y = self._system, sweep.residual.iterate.copy()
+        y[system.nodal] += nudge
+        y[system.encoded] = system.encode(y[system.nodal])
+        self.count += 1
+        return system.residual(sweep.residual.frame, y, sweep.preconditioner.setup.held(system))
