@@ -158,8 +158,10 @@ class Controller:
         tol, speed = self._settings.tol, change / step.dt
         spared = np.maximum(speed, progress.speed) * self._brief(progress, step.start)
         size = np.maximum(np.maximum(progress.size, FADED * progress.peak), change)
-        young = NEWBORN if progress.steps < 2 * NEWBORN else 1 / NEWBORN
-        size = np.where(progress.peak <= young * change, np.maximum(size, spared), size)
+        if progress.steps < 2 * NEWBORN:
+            young = progress.peak <= NEWBORN * change
+            size = np.maximum(size, young * speed * progress.first)
+        size = np.maximum(size, (NEWBORN * progress.peak <= change) * spared)
         spared += VANISHED * progress.peak * (progress.size < VANISHED * progress.peak)
         lost = np.clip(progress.speed * step.dt - change, 0, change)
         if not self._free:  # an explicit potential would lag all through the last approach

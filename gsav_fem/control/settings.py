@@ -10,12 +10,12 @@ class Adaptive:
     """Steps that are chosen to keep the error small and the true energy falling.
 
     Args:
-        tol: The error allowed in a step, as a fraction of the change that the step makes. It has
+        tol: The error allowed in a step, beside the fields' amplitudes and changes. It has
             no units. It does not bound the error at the end, so check a result with a lower `tol`.
         dt_start: The first step to try. By default it follows from the problem's fastest rate.
         dt_min: The run ends with `StepError` if it needs a step shorter than this.
-        dt_max: The longest step. If the flow has a source in time, or a Constant or Function that
-            a callback could change, the default is 1/16 of the time so far.
+        dt_max: The longest step. If the flow changes smoothly in time, or has a Constant or
+            Function that a callback could change, the default is 1/16 of the time so far.
         cache_bytes: The memory on each rank for factored matrices that are kept for reuse.
 
     Raises:

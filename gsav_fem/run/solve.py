@@ -52,7 +52,7 @@ def solve(
         t_end: The time at which to stop.
         dt: `Adaptive(tol)` to let the solver choose the steps, or a number for a fixed step.
         scheme: The time scheme. The default is `ImplicitSAV`, of second order at a fixed step, and
-            of up to third order with `Adaptive`.
+            with `Adaptive` of up to fifth order and iterated to convergence.
         t_start: The time of the fields' present values.
         save_at: Times at which to write the fields into `out`, beside the start and the end. Times
             outside the run are ignored.

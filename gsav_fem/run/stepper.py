@@ -50,9 +50,9 @@ class Stats:
         rejected: The attempts that were discarded and tried again.
         factorizations: How often a block of the step's matrix was factored. For "krylov", how often
             its preconditioner was set up.
-        solves: The linear solves of the steps.
+        solves: The linear solves of the steps, one for each sweep and each potential.
         solver: The solver that was used: "direct", "krylov" or "tensor".
-        estimates: Further linear solves, for error estimates.
+        estimates: Further linear solves, to estimate errors and round-off.
         iterations: The most iterations that one Krylov solve took.
         reductions: Sums over all ranks in the steps, beside those inside PETSc.
     """
