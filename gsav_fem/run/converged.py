@@ -94,7 +94,7 @@ class Converged(AdaptiveLoop[Trial]):
             effect = self.system.norms(
                 [self._bdf.probes.pull(trial.last.sweep, trial.last.mix) - before]
             )[0]
-            felt = bool((effect > self._tol * trial.change + trial.last.floor).any())
+            felt = bool((effect > self._tol**2 * trial.change + trial.last.floor).any())
         self.steer(felt)
 
     def motion(self) -> Array | None:

@@ -91,5 +91,7 @@ def slack(symbols: list[Symbol], setup: Setup, tau: float, lowest: Array) -> Arr
     resisted = waves(symbols, setup, setup.tau) * (tau / setup.tau)
     ratios = resisted / np.array(own)
     ratios[:, 0] = resisted[:, 0]
+    # Only a mobility below its bound makes the few smallest cells count.
     held = np.array([s.k <= s.k[-1] / FINEST_WAVE for s in symbols])
+    held |= (lowest < setup.bounds)[:, None]
     return np.asarray(ratios.max(axis=1, where=held, initial=1))

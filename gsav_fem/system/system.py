@@ -89,10 +89,21 @@ class System:
         self._kept = [
             i
             for i, (field, source) in enumerate(zip(fields, sources, strict=True))
-            if (field.conserved or field.volume_preserving)
-            and (source is None or solution.isdisjoint(terminals(source)))
+            if (source is None or solution.isdisjoint(terminals(source)))
+            and (field.conserved or field.volume_preserving or self._only_diffuses(i))
         ]
         self._fed = [i for i in self._kept if sources[i] is not None]
+
+    def _only_diffuses(self, i: int) -> bool:
+        """Whether a field with a source keeps its integral otherwise, as a temperature does."""
+        problem, field = self.problem, self.problem.fields[i]
+        held = any(problem.flow.fields[i] in terminals(form) for form in problem.flow.potential)
+        uniform = field.kinetics[1] is field.space.mass and not field.split
+        if held or not (field.forced and uniform and field.fixed is None):
+            return False
+        ones = self.spread(np.eye(len(problem.fields))[i])
+        flat, rough = (self.linear(self.encode(x)) for x in (ones, ones * self.ripple))
+        return bool(np.less_equal(*reduce(self.comm, [flat @ flat, ROUND_OFF**2 * rough @ rough])))
 
     @staticmethod
     def chemical_fields(problem: Problem, tracked: Array) -> list[int]:

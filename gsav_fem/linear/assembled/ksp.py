@@ -31,8 +31,9 @@ class Ksp:
         if shell:
             ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(shell)
-            # PETSc loses what is dropped during its clean-up, so the shell must let go before.
-            weakref.finalize(self, vars(shell).clear)
+            # PETSc loses what is dropped during its clean-up, so the shells must let go before.
+            for context in (shell, mat.getPythonContext()):
+                weakref.finalize(self, vars(context).clear)
             options = {key: value for key, value in options.items() if key.startswith("ksp_")}
         ksp.setTolerances(defaults["ksp_rtol"], 0.0)  # "preonly" reads no tolerance
         with applied(ksp, {**defaults, **options}) as self.used:
