@@ -65,7 +65,7 @@ def test_both_preconditioners_give_one_answer(name):
         assert gap(one, two) <= 1e-3 * gap(before, one)
     # A Jacobian with a wrong block would need many more sweeps.
     assert (
-        other.stats.solves <= 5 * other.stats.steps + 10
+        other.stats.solves <= (4 + len(second.potential)) * other.stats.steps + 10
         and other.stats.steps < 1.2 * plain.stats.steps + 5
     )
 
@@ -359,11 +359,12 @@ def test_a_regular_solution_may_start_from_a_black_and_white_image():
     assert (c.x.array.min(), c.x.array.max()) == pytest.approx((0.079, 0.936), abs=2e-3)
 
 
-def test_a_metastable_slab_collapses_on_time():
+@pytest.mark.parametrize("tol", [2e-3, 2.5e-3, 3e-3, 4e-3, 1e-2])
+def test_a_metastable_slab_collapses_on_time(tol):
     u = field(box([200], 40.0), lambda x: np.tanh((x[0] - 8) / 2**0.5))
     energies = grad(u) ** 2 / 2 * dx, (u**2 - 1) ** 2 / 4 * dx
     flow = gs.GradientFlow(gs.Nonconserved(u), *energies, lumped=True)
-    result = run(flow, 1e9, callback=lambda _: u.x.array.min() > 0)
+    result = run(flow, 1e9, gs.Adaptive(tol), callback=lambda _: u.x.array.min() > 0)
     assert result.history["t"][-1] == pytest.approx(1.331e8, rel=0.01)  # by SciPy's Radau
     assert result.stats.steps < 400
 

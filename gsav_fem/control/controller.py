@@ -109,7 +109,7 @@ class Controller:
         return Progress(
             t,
             first,
-            first / WARY_STEP,
+            first,
             self._limited(dt),
             amplitude,
             amplitude,
@@ -135,9 +135,8 @@ class Controller:
         settings, longest = self._settings, math.inf
         if t == progress.origin:
             wary = WARY_START * (goal.until - t)
-            progress = replace(
-                progress, first=min(progress.first, wary), early=min(progress.early, wary)
-            )
+            early = min(progress.first / WARY_STEP, wary) if wary < math.inf else progress.first
+            progress = replace(progress, first=min(progress.first, wary), early=early)
             longest = wary if self._wary and not settings.dt_start else longest
         if ramping:  # a callback's ramp arrives half a step late, which must be harmless
             speed = np.max(progress.speed / np.fmax(progress.peak, SMALLEST * progress.speed))

@@ -56,7 +56,7 @@ class Iterate(NamedTuple):
     mix: Array
     sweep: Sweep  # the last one
     noise: Array  # the round-off in a correction
-    gain: Array  # by which an error may exceed its correction
+    gain: Array  # by which that in the solution may exceed it
 
     @property
     def floor(self) -> Array:
@@ -153,21 +153,21 @@ class Bdf:
     ) -> Iterate:
         """Sweep from the iterate y. The base lies `offset` from the newest level."""
         system, nodal, setup = self.system, self.system.nodal, request.setup
-        linearised, noise, measured = setup.point is not None, ROUND_OFF * request.peak, False
+        linearised, measured, scale = setup.point is not None, None, None
         gain = ones = np.ones(len(request.peak))
         if not linearised:
             gain = slack(system.problem.unit_symbols, setup, frame.tau, state.mobilities[0])
         system.problem.set_time(frame.t)
         guarded = not system.outside(state.values)
         safe = system.iterate(frame, -offset, state.levels[0][1] if system.chemical else None)
-        mixer, before, chords = None, np.inf, CHORD_SWEEPS * request.renew
+        mixer, before, least, chords = None, np.inf, np.inf, CHORD_SWEEPS * request.renew
         for count in range(MOST_SWEEPS):
             guarded &= 2 * count < MOST_SWEEPS  # by then, the solution itself may lie outside
             y = self._inside(frame, y, safe) if guarded else y
             residual = system.residual(frame, y, setup.held(system))
             if linearised and chords >= CHORD_SWEEPS:
                 setup = replace(setup, tau=frame.tau, point=residual.point)
-                mixer, chords, gain = None, 0, ones
+                mixer, measured, chords, gain = None, None, 0, ones
             preconditioner = self.preconditioners.of(setup)
             correction = preconditioner.correct(residual)
             sweep = Sweep(residual, preconditioner, correction)
@@ -178,30 +178,37 @@ class Bdf:
                 continue
 
             # A pattern that is tiny beside the change of the mean is the solvers' own error.
-            noise = np.maximum(noise, np.outer([ROUND_OFF, NUDGE], change[0]))
+            noise = np.maximum(ROUND_OFF * request.peak, np.outer([ROUND_OFF, NUDGE], change[0]))
             goal = np.minimum(OF_ERROR * request.allowed(change), OF_CHANGE * change)
-            mixer = mixer or Anderson(system.comm, _weights(system, (goal + noise)[0]))
+            scale = (goal + noise) if scale is None else scale
+            mixer = mixer or Anderson(system.comm, _weights(system, scale[0]))
             safe, y = y, mixer.mix(y, correction)
-            gain, size = np.maximum(gain, mixer.gain), ratio(left, goal + noise)
+            gain, size = np.maximum(gain, mixer.gain), ratio(left, scale)
 
             # Sweeps that stall may have met round-off. If Newton's own step does, they have.
-            stalled = size > before / 2 and (linearised or count >= CHORD_SWEEPS)
-            if stalled and not (measured or _converged(left, gain, goal, noise)):
-                noise, measured = np.maximum(noise, self.probes.noise(sweep)), True
+            # Those that diverge say nothing of it.
+            stalled = before / 2 < size < least / OF_CHANGE and (
+                linearised or count >= CHORD_SWEEPS
+            )
+            if stalled and measured is None and not _converged(left, gain, goal, noise):
+                measured = self.probes.noise(sweep)
             if stalled and chords == 1 < count:
                 noise = np.maximum(noise, np.minimum(2 * left, NUDGE * request.peak))
+            noise = noise if measured is None else np.maximum(noise, measured)
 
-            if count and _converged(left, gain, goal, noise):
+            if count and size <= max(least / OF_CHANGE, 1) and _converged(left, gain, goal, noise):
                 exact = setup is not request.setup and (left <= noise).all()
                 if linearised and not exact:
                     gain = np.maximum(gain, self.probes.gain(sweep, request.peak))
+                    error = system.spread(np.nan_to_num(goal[0] / change[0])) * (y[nodal] + offset)
+                    gain = np.maximum(gain, self.probes.gain_along(sweep, error, noise[0]))
                 if _converged(left, gain, goal, noise):
                     y = self._inside(frame, y, safe) if guarded else y
-                    return Iterate(y, sweep, noise, gain)
+                    return Iterate(y, sweep, noise, ones if linearised else gain)
                 chords = CHORD_SWEEPS
             elif size > before:
                 chords = CHORD_SWEEPS
-            before = size
+            before, least = size, min(size, least)
         require_finite(left)
         raise StepError("Its sweeps do not converge. A force may jump, or grow without bound.")
 

@@ -80,7 +80,9 @@ class Converged(AdaptiveLoop[Trial]):
         potential = self.system.potential(state.values, state.clock)
         change = potential - old.potential
         if np.abs(change).sum() > state.scale.noise(old):
-            new = replace(old, potential=potential, work=old.work + float(change.sum()))
+            jump = float(change.sum())
+            new = replace(old, potential=potential, work=old.work + jump)
+            new = replace(new, carried=old.carried + jump, modified_energy=new.energy)
             scale, potentials = state.scale.shifted(new), state.potentials + change
             self.state = replace(state, observables=new, scale=scale, potentials=potentials)
 
@@ -172,7 +174,9 @@ class Converged(AdaptiveLoop[Trial]):
         self._take(state.kept(self.controller.highest + 1))
 
     def _forget(self) -> None:
-        self.state = self.state.kept(1)
+        state = self.state  # a switch does its work at once, so the clock goes just past it
+        self.state = replace(state.kept(1), clock=max(state.clock, 2 * state.t - state.clock))
+        self.follow_potentials()
 
     def _take(self, state: State) -> None:
         """Also tell the checks, and the first step, how large the mobilities are."""

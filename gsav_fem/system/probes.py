@@ -46,6 +46,16 @@ class Probes:
         least = [undone[part].min(initial=1, where=nudge[part] != 0) for part in parts]
         return 1 / np.maximum(reduce(system.comm, np.nan_to_num(least), MPI.MIN), ROUND_OFF)
 
+    def gain_along(self, sweep: Sweep, error: Array, floor: Array) -> Array:
+        """The same for this nodal error as a whole, in the fields where it is above the floor.
+
+        A Jacobian from a little beside the solution may be far too stiff for a slow interface.
+        """
+        system = self._system
+        correction = sweep.preconditioner.correct(self._residual(sweep, error))
+        given, undone = system.norms([error, (correction - sweep.correction)[system.nodal]])[:, 0]
+        return np.where(given > floor, np.fmin(given / undone, 1 / ROUND_OFF), 1.0)
+
     def pull(self, sweep: Sweep, iterate: Array) -> Array:
         """The nodal correction of another iterate, with the flow as it is now."""
         other = sweep._replace(residual=sweep.residual._replace(iterate=iterate))
