@@ -10,7 +10,7 @@ from dolfinx import fem
 from pfhub import SIDE, concentration, distance, gigabytes, row, seconds, spinodal, timed
 
 DEFAULT = gs.Adaptive().tol
-TOLS = [3e-2, 2e-2, 1e-2, 6e-3, 3e-3, 1.5e-3, 1e-3, 5e-4, 2.5e-4]
+TOLS = [1e-1, 6e-2, 3e-2, 2e-2, 1e-2, 6e-3, 3e-3, 1.5e-3, 1e-3, 5e-4, 2.5e-4]
 COLUMNS = "method", "δt or tol", "steps", "error", "seconds", "ms a step"
 
 

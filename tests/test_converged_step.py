@@ -406,3 +406,20 @@ def test_a_noise_in_a_source_is_told_of_noise():
 
     with pytest.warns(gs.AccuracyWarning, match=r"Noise\(kT\)"):
         run(flow, 3, callback=[draw, limit(1000)])
+
+
+@slow
+@pytest.mark.ranks(1, 2)
+def test_a_run_on_the_jacobian_resumes_with_the_same_steps(folder):
+    def make():
+        c = field(box([40], 10.0), lambda x: 1 + 0.5 * np.cos(x[0]))
+        dynamics = gs.Conserved(c, 1e-3 + c**4, flux=ufl.as_vector([-0.05 * c]))
+        return gs.GradientFlow(dynamics, None, gs.xlogx(c) * dx)
+
+    whole = run(make(), 1e4)
+    run(make(), 1e4, out=folder, callback=limit(whole.stats.steps - 15))
+    resumed = run(make(), 1e4, out=folder, resume=True)
+    assert resumed.history["t"] == pytest.approx(whole.history["t"], rel=1e-12)
+    assert resumed.history["work"] == pytest.approx(whole.history["work"], rel=1e-9)
+    stepper = advance(gs.Stepper(make(), gs.Adaptive()), whole.history["t"][-16])
+    assert stepper._driver.ledger.linearised

@@ -67,7 +67,7 @@ class FixedStep:
 
     def restart(self) -> None:
         state = self._integrator.observables
-        self.estimator.restart(keep_peaks=False)
+        self.estimator.restart()
         self.memory = Tally(state.t, state.net_energy, warned=self.memory.warned)
 
     def follow_inputs(self) -> None:

@@ -82,7 +82,7 @@ class ThermalStep:
 
     def restart(self) -> None:
         t = self._integrator.observables.t
-        self.estimator.restart(keep_peaks=False)
+        self.estimator.restart()
         self.memory = Walk(t, self._fixed, t, warned=self.memory.warned)
 
     def follow_inputs(self) -> None:

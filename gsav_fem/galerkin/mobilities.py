@@ -61,7 +61,6 @@ class Mobilities:
             if (field := fields[indices[0]]).split:
                 kind = Diagonal if flow.lumped and not field.conserved else Integrated
                 self.parts.append(kind(mobility, indices, scope))
-        self.conserved = [i for i in self.split if fields[i].conserved]
         self.terms = [part.mobility.value for part in self.parts]
         self.timed = any(map(flow.is_timed, self.terms))
 

@@ -20,9 +20,6 @@ MU_ROUND_OFF = 1e-13
 
 type End = tuple[int, float, float]  # a level, its time, and its weight in the true terms
 
-# Derived: a contrast is the root of a difference of squares. Below this it has under two digits.
-VISIBLE = 3e-7
-
 
 @dataclass(frozen=True)
 class Amplitudes:
@@ -36,15 +33,12 @@ class Estimate(NamedTuple):
     """Arrays have one entry for each field, in that field's own units. Norms are those of L²."""
 
     error: Array
-    drift: Array  # the part of the error that lies along the change
     change: Array  # ‖φⁿ⁺¹ − φⁿ‖
     push: Array  # the change that the sources alone would make
     amplitude: Array  # before the step
     peak: Array  # the largest amplitude before the step
-    contrast: Array  # the departure from the field's own mean, before the step
     defect_work: Array  # the defect times the increment
     friction_work: Array  # the force that moves the field, times the increment
-    power: float  # the rate of the work from outside
 
 
 class Estimator:
@@ -71,10 +65,10 @@ class Estimator:
         """Of the last estimate, in the solver's coordinates."""
         return np.array(self._error[0, : self._integrator.solver.size])
 
-    def restart(self, keep_peaks: bool) -> None:
-        self.memory = replace(self.memory, first_masses=self._integrator.observables.masses)
-        if not keep_peaks:
-            self.memory = replace(self.memory, peaks=self.amplitudes(self._integrator.observables))
+    def restart(self) -> None:
+        start = self._integrator.observables
+        self.memory = replace(self.memory, first_masses=start.masses)
+        self.memory = replace(self.memory, peaks=self.amplitudes(start))
 
     def accept(self, peaks: Array) -> None:
         self.memory = replace(self.memory, peaks=peaks)
@@ -84,14 +78,6 @@ class Estimator:
         first = self.memory.first_masses
         squares = state.squares - (2 * state.masses - first) * first / self._volumes
         return np.sqrt(np.maximum(squares, 0))
-
-    def growths(self, before: Observables, after: Observables) -> Array:
-        """The logarithm of the factor by which each field's departure from its mean grew."""
-        old, new = self._contrasts(before), self._contrasts(after)
-        return np.log(np.where(old > VISIBLE * np.sqrt(before.squares), new / old, 1))
-
-    def _contrasts(self, state: Observables) -> Array:
-        return np.sqrt(np.maximum(state.squares - state.masses**2 / self._volumes, 0))
 
     def estimate(self, trial: Trial, truncation: bool = True, trapezoid: bool = False) -> Estimate:
         """The trial must have its `loads`. Without `truncation`, the defect's error alone.
@@ -127,31 +113,17 @@ class Estimator:
 
         partials = self.response(defect, rate, self._boundary_defect(trial))
         partials += solver.squares(levels.mix_coordinates(step, self._work))
-        self._work += self._error[0, : solver.size]
-        partials += solver.squares(self._work)
         partials += [0.0] * len(self._volumes) if source is None else solver.squares(source)
         totals = reduce(it.problem.comm, [*partials, *works])
-        *squares, defect_work, friction = np.abs(totals).reshape(6, -1)
-        error, change, both, speed = np.sqrt(squares)
-        drift = np.fmin(error, np.abs(both**2 - error**2 - change**2) / (2 * change))
+        *squares, defect_work, friction = np.abs(totals).reshape(5, -1)
+        error, change, speed = np.sqrt(squares)
         if speed.any() and levels.stabilizes(plan.sigma):
             friction = np.where(speed > 0, self._friction_against_sources(trial), friction)
         if it.problem.mobilities and truncation:
             defect_work = defect_work + self._inertia(trial, friction)
         amplitude = self.amplitudes(it.observables)
         peak = np.maximum(self.memory.peaks, amplitude)
-        return Estimate(
-            error,
-            drift,
-            change,
-            dt * speed,
-            amplitude,
-            peak,
-            self._contrasts(it.observables),
-            defect_work,
-            friction,
-            trial.state.power,
-        )
+        return Estimate(error, change, dt * speed, amplitude, peak, defect_work, friction)
 
     def response(
         self, force: Array, rate: Array | None = None, lift: tuple[Operator, Array] | None = None

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..galerkin.potentials.potential import GRADIENT, VALUE
 from ..galerkin.problem import Problem
 from ..linear.base import Sigma
 from ..parallel import Array
@@ -22,7 +21,6 @@ class Bound:
     """A bound on F″, by field and by value, gradient or wall."""
 
     curvature: Array
-    contrast: Array  # for each field: the largest −F″ over the largest F″, where that is measured
 
 
 class Given:
@@ -34,13 +32,10 @@ class Given:
         s1, s2 = setting if isinstance(setting, tuple) else (setting, 0.0)
         s1 = s1 if isinstance(s1, float) else 0.0
         self._sigma = Sigma(((s1, 0.0, 0.0),) * len(problem.fields), s2)
-        self.memory = Bound(np.zeros((len(problem.fields), 3)), np.zeros(len(problem.fields)))
+        self.memory = Bound(np.zeros((len(problem.fields), 3)))
 
     def sigma(self, formula: Formula, dt: float) -> Sigma:
         return self._sigma
-
-    def fraction(self, formula: Formula, dt: float) -> float:
-        return 0.0
 
     def follow(self, values: Array) -> None:
         """Take note of the solution's nodal values."""
@@ -58,9 +53,7 @@ class Automatic:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         symbols = problem.symbols
-        # Fields with the same operators get the same Σ, so that they can share a factorisation.
-        self._alike = np.array([[np.array_equal(a, b) for b in symbols] for a in symbols])
-        self.memory = Bound(np.zeros((len(symbols), 3)), np.zeros(len(symbols)))
+        self.memory = Bound(np.zeros((len(symbols), 3)))
         self._fractions = lru_cache(32)(self._find_fractions)
 
     def measure(self, values: Array) -> tuple[Array, Array]:
@@ -71,13 +64,11 @@ class Automatic:
     def _common(self, bounds: Array) -> Array:
         # A singular point, as of |φ|^(3/2) at zero, is left to the step control.
         bounds = np.where(np.isfinite(bounds), bounds, self.memory.curvature / MARGIN)
-        return np.array([bounds[alike].max(axis=0) for alike in self._alike])
+        # Fields with the same operators get the same Σ, so that they can share a factorisation.
+        return np.array([bounds[alike].max(axis=0) for alike in self._problem.alike])
 
     def follow(self, values: Array) -> None:
-        convex, concave = self.measure(values)
-        self.adopt(convex)
-        ratios = np.where(convex > 0, concave / convex, np.inf)[:, [VALUE, GRADIENT]]
-        self.memory = replace(self.memory, contrast=np.minimum(ratios.min(axis=1), 1))
+        self.adopt(self.measure(values)[0])
 
     def adopt(self, curvature: Array) -> None:
         """Move the bound if the curvature has passed it, or has fallen far below it."""
@@ -97,10 +88,6 @@ class Automatic:
         _, _, sigma, chi = _flip_coefficients(formula)
         weights = self._fractions_at(formula, dt, curvature)[:, None] * chi / sigma * curvature
         return Sigma(tuple(map(tuple, weights.tolist())))
-
-    def fraction(self, formula: Formula, dt: float) -> float:
-        """The step's Σ over that of an endless step, for the field that needs most."""
-        return float(self._fractions_at(formula, dt, self.memory.curvature).max())
 
     def _fractions_at(self, formula: Formula, dt: float, curvature: Array) -> Array:
         return self._fractions(formula, dt, curvature.tobytes(), self._problem.flipping.tobytes())

@@ -42,7 +42,7 @@ KEYS: dict[type, dict[str, str]] = {
         "integrator.roughness": "roughness",
     },
     Amplitudes: {"integrator.first_masses": "first_masses", "estimator.seen": "peaks"},
-    Bound: {"stabilizer.bound": "curvature", "stabilizer.contrast": "contrast"},
+    Bound: {"stabilizer.bound": "curvature"},
     Tally: {
         "control.origin": "origin",
         "control.count": "steps",

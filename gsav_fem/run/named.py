@@ -55,7 +55,7 @@ class NamedStep(AdaptiveLoop[Explicit]):
         self.progress = progress
 
     def restart(self) -> None:
-        self.estimator.restart(keep_peaks=False)
+        self.estimator.restart()
         self.begin()
 
     def follow_inputs(self) -> None:
