@@ -37,7 +37,7 @@ def test_a_run_shorter_than_its_starting_steps_is_accurate():
 def test_the_error_of_random_flows_falls_with_tol():
     errors = []
     for case in map(draws.draw, range(36, 60)):
-        exact = draws.reference(case)
+        exact = draws.reference(case, 1e-9)
         errors.append([draws.error(case, exact, gs.Adaptive(tol))[0] for tol in (1e-2, 3e-4)])
     loose, tight = np.transpose(errors)
     assert (tight < np.maximum(loose / 2, 1e-4)).all() and tight.sum() < loose.sum() / 10
