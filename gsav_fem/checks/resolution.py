@@ -10,7 +10,7 @@ from .run import Run
 
 SEALED = (
     " If that point is on a wall with a Dirichlet condition: no mass of a Conserved field passes "
-    "through run. For a wall that lets mass in, use a source with chemical_potential."
+    "through it. For a wall that lets mass in, use a source with chemical_potential."
 )
 
 

@@ -11,7 +11,7 @@ from .run import Run
 
 
 class TransformSeeds:
-    """A transform puts round-off on every node, and an unstable state at rest magnifies run."""
+    """A transform puts round-off on every node, and an unstable state at rest magnifies it."""
 
     # Derived: nodes this near to their start, over the field's size, have felt only round-off,
     # as long as that has grown by no more than e to the EARLY.
