@@ -30,6 +30,13 @@ def reduce(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
     return result
 
 
+def gather(comm: MPI.Comm, values: Array) -> Array:
+    """A few numbers from each rank, on all ranks. It counts as a reduction."""
+    table = np.zeros((comm.size, *values.shape))
+    table[comm.rank] = values
+    return reduce(comm, table)
+
+
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Whether the condition holds on at least one rank."""
     return bool(reduce(comm, [bool(condition)])[0])

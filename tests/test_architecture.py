@@ -15,7 +15,7 @@ MAY_IMPORT = {
     "linear": {"galerkin"},
     "system": {"flow", "galerkin", "linear"},
     "method": {"galerkin", "linear", "system"},
-    "control": {"galerkin", "linear", "method"},
+    "control": {"linear", "method"},
     "checks": {"galerkin", "linear", "method"},
     "run": {"flow", "galerkin", "linear", "system", "method", "control", "checks", "io"},
     "io": {"flow"},

@@ -6,17 +6,18 @@ import numpy as np
 import pytest
 from gsav_fem import Adaptive, StepError
 from gsav_fem.control.collapse import Collapse
-from gsav_fem.control.controller import Controller, Step
+from gsav_fem.control.controller import HIGHEST_ORDER, PASS, Controller, Step
 from gsav_fem.control.goal import Goal
 from gsav_fem.control.renewal import Ledger
 from gsav_fem.linear.costs import Price
+from gsav_fem.method.bdf import Estimate
 
 ONE = np.ones((2, 1))
 FAR = Goal(1e9, 1e9)
 
 
-def begun(order=None, wary=False, oscillating=False, **settings):
-    controller = Controller(Adaptive(**settings), order, 8, wary, oscillating)
+def begun(order=HIGHEST_ORDER, wary=False, oscillating=False, **settings):
+    controller = Controller(Adaptive(**settings), order, wary, oscillating)
     return controller, controller.start(0.0, 1.0, 0.0, ONE)
 
 
@@ -27,11 +28,12 @@ def steps(controller, progress, error, count, change=0.01):
         step = controller.propose(progress := controller.aim(progress, t, FAR, False), t, FAR.until)
         orders = range(max(step.order - 1, 1), step.order + 2)
         errors = {k: error(t, step.dt, k) for k in orders}
-        if controller.passes(step, errors):
-            progress = controller.accept(progress, step, errors, change * ONE, ONE)
+        estimate = Estimate(errors[step.order], errors, change * ONE, ONE, False)
+        if estimate.error <= PASS:
+            progress = controller.accept(progress, step, estimate)
             t, taken = step.end, [*taken, step]
         else:
-            progress, rejected = controller.reject(progress, step, errors, "why"), rejected + 1
+            progress, rejected = controller.reject(progress, step, estimate, "why"), rejected + 1
     return taken, rejected
 
 
@@ -39,9 +41,9 @@ def smooth(t, dt, k):
     return 1e4 * dt ** (k + 1)
 
 
-@pytest.mark.parametrize(("tol", "order"), [(0.1, 3), (1e-2, 4), (3e-3, 5), (1e-8, 5)])
-def test_a_smooth_solution_gets_the_highest_order_and_its_longest_step(tol, order):
-    taken, rejected = steps(*begun(tol=tol), smooth, 60)
+@pytest.mark.parametrize("order", [2, 3, 5])
+def test_a_smooth_solution_gets_the_highest_order_and_its_longest_step(order):
+    taken, rejected = steps(*begun(order), smooth, 60)
     assert taken[-1].order == order and rejected <= 3
     assert 0.3 < smooth(0, taken[-1].dt, order) <= 1
 
@@ -49,10 +51,6 @@ def test_a_smooth_solution_gets_the_highest_order_and_its_longest_step(tol, orde
 def test_a_rough_solution_keeps_a_low_order():
     taken, _ = steps(*begun(), lambda t, dt, k: 100 * dt * 4**k, 40)
     assert taken[-1].order == 1
-
-
-def test_a_named_scheme_keeps_its_order():
-    assert [s.order for s in steps(*begun(order=2), smooth, 5)[0]] == [1, 1, 2, 2, 2]
 
 
 def test_a_high_order_lengthens_its_step_gently():
@@ -86,12 +84,14 @@ def test_a_landing_leaves_no_sliver():
 
 def test_a_sliver_leaves_the_step_as_it_was():
     controller, progress = begun()
-    after = controller.accept(progress, Step(0.0, 1e-9, 1), {1: 0.0}, 1e-9 * ONE, ONE)
+    after = controller.accept(
+        progress, Step(0.0, 1e-9, 1), Estimate(0.0, {1: 0.0}, 1e-9 * ONE, ONE, False)
+    )
     assert after.dt == progress.dt
 
 
 def test_the_first_step_cannot_outrun_an_instability():
-    controller = Controller(Adaptive(dt_start=1e6), None, 8, False)
+    controller = Controller(Adaptive(dt_start=1e6), 5, False, False)
     assert controller.start(0.0, 4.0, 4.0, ONE).dt == 0.25
 
 

@@ -78,7 +78,7 @@ def test_the_jacobian_serves_every_solver(solver):
     first, second = spinodal(domain), spinodal(domain)
     run(first, 100, solver="direct")
     stepper = linearised(gs.Stepper(second, gs.Adaptive(), solver=solver))
-    preconditioners = stepper._driver._bdf.preconditioners
+    preconditioners = stepper._driver.bdf.preconditioners
     preconditioners.price = preconditioners.price._replace(iterative=solver == "krylov")
     advance(stepper, 100)
     assert gap(first.fields[0], second.fields[0]) < 1e-3 and preconditioners.jacobians > 0
@@ -101,11 +101,8 @@ def test_a_run_that_is_rebuilt_through_its_state_takes_the_same_steps(jacobian):
         if step % 11 == 0:
             old, rebuilt = rebuilt._driver, make()
             new = rebuilt._driver
-            new.state, new.progress, new.ledger = (
-                old.state.mapped(np.copy),
-                old.progress,
-                old.ledger,
-            )
+            new.adopt(old.state.mapped(np.copy))
+            new.progress, new.ledger = old.progress, old.ledger
 
 
 def kks_front(length, energy, t_end, time=1.0, **options):

@@ -3,8 +3,9 @@
 import gsav_fem as gs
 import numpy as np
 import pytest
-from gsav_fem.method.formulas import BDF2, BDF3, CN, FORMULAS, weights
+from gsav_fem.method.formulas import BDF2, CN, FORMULAS, weights
 from gsav_fem.method.roots import bracket, find_root, newton
+from gsav_fem.method.subproblems import Plan
 
 from problems import box, spinodal
 
@@ -34,7 +35,7 @@ def test_a_pole_is_no_root():
 
 def test_weights_at_a_constant_step_are_the_textbook_ones():
     """Weights act on φⁿ⁺¹, φⁿ, φⁿ⁻¹."""
-    bdf2, cn = (weights(formula, (0, -1), 3) for formula in (BDF2, CN))
+    bdf2, cn = (weights(formula, (0, -1)) for formula in (BDF2, CN))
     assert bdf2.base * BDF2.a == pytest.approx([0, 2, -1 / 2])
     assert bdf2.star.tolist() == bdf2.hat.tolist() == cn.hat.tolist() == [0, 2, -1]
     assert cn.base.tolist() == [0, 1, 0] and cn.star.tolist() == [0, 3 / 2, -1 / 2]
@@ -43,16 +44,10 @@ def test_weights_at_a_constant_step_are_the_textbook_ones():
 @pytest.mark.parametrize("formula", FORMULAS.values(), ids=FORMULAS)
 def test_weights_at_any_spacing_differentiate_polynomials_exactly(formula):
     times = (0, -0.3, -1.1, -1.6)
-    w, p = weights(formula, times, 5), np.polynomial.Polynomial(np.ones(formula.order + 1))
+    w, p = weights(formula, times), np.polynomial.Polynomial(np.ones(formula.order + 1))
     values = p(np.array([1, *times]))
     assert formula.a * (values[0] - w.base @ values) == pytest.approx(p.deriv()(formula.theta))
-    assert w.residual @ values == pytest.approx(0, abs=1e-12)
     assert w.base.sum() == w.star.sum() == 1  # exactly, or mass would drift
-
-
-def test_the_residual_is_the_truncation_error():
-    w, values = weights(BDF3, (0, -1, -2, -3), 5), np.arange(1, -4, -1) ** 4
-    assert w.residual @ values == pytest.approx(BDF3.a * (values[0] - w.base @ values) - 4)
 
 
 @pytest.mark.parametrize("scheme", [gs.ImplicitSAV(), gs.ClassicSAV()], ids=repr)
@@ -60,13 +55,11 @@ def test_an_attempt_that_is_not_accepted_changes_nothing(scheme):
     energies = []
     for disturb in (False, True):
         stepper = gs.Stepper(spinodal(box([30], 60.0)), gs.Adaptive(), scheme)
-        integrator, stabilizer = stepper._driver.integrator, stepper._driver.control.stabilizer
+        driver = stepper._driver
         for _ in range(20):
             stepper.step()
             if disturb:
-                plan = integrator.plan(BDF2, stepper.t + 1e4, 1e4, stabilizer.sigma(BDF2, 1e-9))
-                trial = integrator.attempt(plan, loads=True).trial
-                stepper._driver.control.estimator.estimate(trial)
-                assert not trial.increment.flags.writeable
+                plan = Plan(BDF2, stepper.t + 1e4, 1e4, driver.stabilizer.sigma(BDF2, 1e-9))
+                assert driver.paper.attempt(driver.state, plan).state.t == plan.t
         energies.append((stepper.t, stepper.energy, stepper.modified_energy))
     assert energies[0] == energies[1]

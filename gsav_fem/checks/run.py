@@ -4,8 +4,7 @@ from typing import Protocol
 
 from ..galerkin.problem import Problem
 from ..linear.base import Solver
-from ..method.scale import EnergyScale
-from ..method.values import Observables
+from ..method.observables import EnergyScale, Observables
 from ..parallel import Array
 
 

@@ -7,10 +7,11 @@ from ..errors import StepError
 # Tuned: the pace is judged over so many steps. It has collapsed if they take no longer than the
 # ones before, and each changes the fields by less than this part of tol.
 WINDOW, IDLE = 200, 0.1
-# Tuned: so many more steps are worth a warning; and after so many such windows, so many an error.
-FAR, HOPELESS_WINDOWS, HOPELESS = 1e6, 20, 1e8
-# Tuned: after so many fresh starts in a row, each of which costs factorisations, this is far.
-RESTARTS, FAR_RESTARTING = 20, 1e4
+# Tuned: so many such windows in a row, or so many fresh starts, are no accident.
+IN_A_ROW = 20
+# Tuned: the steps to go that draw a warning if the user could spare them, that draw one in any
+# case, and that end the run.
+MANY, FAR, HOPELESS = 1e4, 1e6, 1e8
 
 NOISE = "If that is noise, give the dynamics noise=Noise(kT) instead, or use a fixed dt."
 RESTARTING = (
@@ -38,8 +39,8 @@ class Collapse:
     ) -> str | None:
         """The warning that is due after a step with this relative change, which may be `fresh`."""
         self._restarts = self._restarts + 1 if fresh else 0
-        if self._restarts > RESTARTS:
-            return self._report(t, dt, end, FAR_RESTARTING, RESTARTING)
+        if self._restarts > IN_A_ROW:
+            return self._report(t, dt, end, MANY, RESTARTING)
         self._steps, self._time = self._steps + 1, self._time + dt
         self._change += change
         if self._steps < WINDOW:
@@ -55,7 +56,7 @@ class Collapse:
         left, text = (end - t) / dt, f"At t = {t:g} the step has collapsed to {dt:.2g}"
         if end < math.inf:
             text += f", so t = {end:g} is {left:.0e} steps away"
-            if self._windows >= HOPELESS_WINDOWS and left > HOPELESS:
+            if self._windows >= IN_A_ROW and left > HOPELESS:
                 raise StepError(f"{text}. {cause}")
         if self._warned or left <= far:
             return None

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import StepError
+from ..method.bdf import Estimate
 from ..parallel import Array
 from .goal import LANDING, Goal
 from .settings import Adaptive
@@ -23,9 +24,6 @@ OF_AMPLITUDE = 0.1
 SPEEDING, SLOWING = 2, 20
 # Tuned: this part of the time so far is brief. To be late by tol times that is harmless.
 BRIEF = 1e-3
-# Tuned, for a named scheme: a field has settled if, as it slows down, less than the first part of
-# its way is left. Its speed jitters then, so each step keeps the second part of the last one's.
-SETTLED, RECENT = 5e-3, 0.9
 # Tuned: an amplitude counts as no less than this part of its peak. Below the second part, it
 # has vanished.
 FADED, VANISHED = 1e-2, 1e-9
@@ -37,6 +35,9 @@ AIM, PASS = 0.6, 1.5
 # Tuned: the least factor on the step; the largest at orders 1 and 2; and the largest above, where
 # BDF bears less change.
 SHRINK, GROW, GROW_GENTLY = 0.25, 2.0, 1.3
+# Tuned: steps lie on a grid with so many rungs to each doubling. That keeps the round-off of the
+# solver and of the ranks out of them.
+RUNGS = 8
 # Tuned: near rest, each order above 2 must lengthen the step by so much if the flow may oscillate.
 UNDAMPED = 3.0
 # Tuned: no estimate foresees a source in time or a callback's change. So the first step stays
@@ -68,11 +69,20 @@ class Progress:
     ideal: float = 0.0  # the step that would have met the aim, as the last one told
     ramp: float = ENDLESS  # the time since which a callback has changed the flow at every step
 
+    def lost(self, step: "Step", change: Array) -> Array:
+        """The change that a step has lost by slowing down, up to that which it still makes."""
+        return np.clip(self.speed * step.dt - change, 0, change)
+
 
 class Step(NamedTuple):
     start: float
     end: float
     order: int
+    early: float = 0.0  # its terms are taken so long before its end, if one switches there
+
+    @property
+    def clock(self) -> float:
+        return self.end - self.early
 
     @property
     def dt(self) -> float:
@@ -80,27 +90,22 @@ class Step(NamedTuple):
 
 
 class Controller:
-    """With an `order`, it keeps to that. Steps lie on a grid of so many `rungs` to each doubling.
+    """Takes orders up to the `highest`.
 
-    The grid keeps the round-off of the solver and of the ranks out of the steps. A run is `wary`
-    if time or a callback can change the flow, and may be `oscillating` if it is no gradient flow.
+    A run is `wary` if time or a callback can change the flow, and may be `oscillating` if it is no
+    gradient flow.
     """
 
-    def __init__(
-        self,
-        settings: Adaptive,
-        order: int | None,
-        rungs: int,
-        wary: bool,
-        oscillating: bool = False,
-    ) -> None:
-        self._oscillating = oscillating
-        self._settings, self._rungs, self._wary, self._free = settings, rungs, wary, order is None
-        # A high order pays only if the error is small. This is 5 at the default tol.
-        self.highest = order or min(max(round(2 - math.log10(settings.tol)), 2), HIGHEST_ORDER)
-        self._bound = OF_AMPLITUDE * settings.tol ** (1 + 1 / self.highest)
-        if order:  # at a low order, the error of each step is best judged by its change
-            self._bound = settings.tol * OF_AMPLITUDE
+    rungs = RUNGS
+
+    def __init__(self, settings: Adaptive, highest: int, wary: bool, oscillating: bool) -> None:
+        self._settings, self.tol, self.highest = settings, settings.tol, highest
+        self._wary, self._oscillating = wary, oscillating
+
+    @property
+    def bound(self) -> float:
+        """On the error of a step, over the amplitude."""
+        return float(OF_AMPLITUDE * self.tol ** (1 + 1 / HIGHEST_ORDER))
 
     def start(self, t: float, rate: float, growth: float, amplitude: Array) -> Progress:
         """At the `rate` of the problem's own forces. No wave has a higher `growth`."""
@@ -154,7 +159,7 @@ class Controller:
 
     def allowed(self, progress: Progress, step: Step, change: Array) -> Array:
         """The error allowed in a step that makes this change."""
-        tol, speed = self._settings.tol, change / step.dt
+        tol, speed = self.tol, change / step.dt
         spared = np.maximum(speed, progress.speed) * self._brief(progress, step.start)
         size = np.maximum(np.maximum(progress.size, FADED * progress.peak), change)
         if progress.steps < 2 * NEWBORN:
@@ -162,52 +167,35 @@ class Controller:
             size = np.maximum(size, young * speed * progress.first)
         size = np.maximum(size, (NEWBORN * progress.peak <= change) * spared)
         spared += VANISHED * progress.peak * (progress.size < VANISHED * progress.peak)
-        lost = np.clip(progress.speed * step.dt - change, 0, change)
-        if not self._free:  # an explicit potential would lag all through the last approach
-            rest = SETTLED * np.minimum(progress.path, progress.size)
-            spared += np.where(change**2 < rest * lost, rest, 0)
-        by_path = self._bound * (progress.path + change) + tol * spared
-        by_change = tol * (SPEEDING * change + SLOWING * lost + spared)
-        return np.asarray(np.minimum(self._bound * size, np.minimum(by_path, by_change)))
+        by_path = self.bound * (progress.path + change) + tol * spared
+        by_change = tol * (SPEEDING * change + SLOWING * progress.lost(step, change) + spared)
+        return np.asarray(np.minimum(self.bound * size, np.minimum(by_path, by_change)))
 
-    def passes(self, step: Step, errors: dict[int, float]) -> bool:
-        """The error test. `errors` has, by order, the largest error over the error allowed."""
-        return errors[step.order] <= PASS
-
-    def accept(
-        self,
-        progress: Progress,
-        step: Step,
-        errors: dict[int, float],
-        change: Array,
-        amplitude: Array,
-    ) -> Progress:
+    def accept(self, progress: Progress, step: Step, estimate: Estimate) -> Progress:
         """The progress after a step that passed."""
+        change, order = estimate.change, step.order
         progress = replace(
             progress,
-            peak=np.maximum(progress.peak, amplitude),
-            size=amplitude,
+            peak=np.maximum(progress.peak, estimate.amplitude),
+            size=estimate.amplitude,
             path=progress.path + change,
-            speed=np.maximum(change / step.dt, RECENT * progress.speed * (not self._free)),
+            speed=change / step.dt,
             steps=progress.steps + 1,
         )
         if step.dt < SHRINK * progress.dt:  # a sliver says nothing of the next step
             return progress
-        order = step.order
-        factors = {k: _factor(k, max(e, SMALLEST)) for k, e in errors.items() if k <= self.highest}
-        if not self._free:
-            order = min(progress.steps, self.highest)
-        elif progress.held:
+        errors = {k: e for k, e in estimate.errors.items() if k <= self.highest}
+        if progress.held:
             # Above order 2, BDF keeps a faint oscillation alive, which then holds the step down.
-            faint = self._oscillating and (change <= self._bound * progress.peak).all()
-            merits = {k: f / UNDAMPED ** (faint * max(k - 2, 0)) for k, f in factors.items()}
+            faint = self._oscillating and (change <= self.bound * progress.peak).all()
+            merits = {
+                k: _factor(k, e) / UNDAMPED ** (faint * max(k - 2, 0)) for k, e in errors.items()
+            }
             order = max(merits, key=merits.__getitem__)
-        dt = ideal = step.dt * factors.get(order, factors[step.order])
+        dt = ideal = step.dt * _factor(order, errors.get(order, estimate.error))
         if ideal < min(step.dt * GROW_GENTLY, progress.ideal) and order == progress.order:
             dt *= ideal / progress.ideal  # an event is coming, and the step must go on falling
-        growth = GROW_GENTLY if order > 2 and self._free else GROW
-        if not self._free and progress.held <= order < progress.steps:  # it may have been unstable
-            growth = 1
+        growth = GROW_GENTLY if order > 2 and self.rungs > 1 else GROW
         dt = min(max(dt, SHRINK * step.dt), max(progress.dt, growth * step.dt))
         if self._wary and not self._settings.dt_max:
             dt = min(dt, max(WARY_STEP * (step.end - progress.origin), progress.dt, progress.early))
@@ -216,21 +204,21 @@ class Controller:
         return replace(progress, dt=dt, order=order, held=held, ideal=ideal)
 
     def reject(
-        self, progress: Progress, step: Step, errors: dict[int, float], why: str
+        self, progress: Progress, step: Step, estimate: Estimate | None, why: str
     ) -> Progress:
-        """The progress after a step that failed. With no `errors`, it failed for another reason."""
-        order, factor = step.order, SHRINK
-        if math.isfinite(errors.get(order, math.inf)):
-            factors = {k: _factor(k, max(e, AIM)) for k, e in errors.items() if k <= order}
-            order = max(factors, key=factors.__getitem__) if self._free else order
-            factor = max(
-                min(factors[order], _factor(order, PASS)), SHRINK ** (2 - bool(progress.steps))
-            )
-        elif self._free:
-            order = max(order - 1, 1)
+        """The progress after a step that failed: by its `estimate`, or for another reason."""
         if self.is_smallest(progress, step):
             raise StepError(
                 f"At t = {step.start:g}, even at the smallest step, {step.dt:.3g}, {why}"
+            )
+        order, factor = max(step.order - 1, 1), SHRINK
+        if estimate and math.isfinite(estimate.error):
+            errors = {k: e for k, e in estimate.errors.items() if k < step.order}
+            errors[step.order] = estimate.error
+            factors = {k: _factor(k, max(e, AIM)) for k, e in errors.items()}
+            order = max(factors, key=factors.__getitem__)
+            factor = max(
+                min(factors[order], _factor(order, PASS)), SHRINK ** (2 - bool(progress.steps))
             )
         dt = self._limited(self._rung(progress, factor * step.dt))
         return replace(progress, dt=dt, order=order, held=0)
@@ -242,15 +230,15 @@ class Controller:
 
     def _first(self, rate: float) -> float:
         """bdf1 meets tol with this step."""
-        return SHRINK * math.sqrt(self._settings.tol) / (rate or 1.0)
+        return SHRINK * math.sqrt(self.tol) / (rate or 1.0)
 
     def _brief(self, progress: Progress, t: float) -> float:
         return max(BRIEF * (t - progress.origin), progress.first)
 
     def _rung(self, progress: Progress, dt: float) -> float:
         unit = self._settings.dt_max or progress.first
-        rung = math.floor(self._rungs * math.log2(dt / unit) + BRIEF)
-        return float(unit * 2.0 ** (rung / self._rungs))
+        rung = math.floor(self.rungs * math.log2(dt / unit) + BRIEF)
+        return float(unit * 2.0 ** (rung / self.rungs))
 
     def _limited(self, dt: float) -> float:
         return max(min(dt, self._settings.dt_max or ENDLESS), self._settings.dt_min or 0)
@@ -258,4 +246,4 @@ class Controller:
 
 def _factor(order: int, error: float) -> float:
     """On the step, to bring this error to its aim."""
-    return float((AIM / error) ** (1 / (order + 1)))
+    return float((AIM / max(error, SMALLEST)) ** (1 / (order + 1)))

@@ -20,7 +20,7 @@ FREE_STEP = 1 / 20
 @dataclass(frozen=True)
 class Ledger:
     linearised: bool = False  # whether the Jacobian is in use
-    due: bool = False  # whether it is to be taken anew
+    due: bool = False  # whether it is to be taken anew, or else Σ to be measured
     loss: float = 0.0  # beside the other kind, since this one was last the better
     age: int = 0  # the attempts that the Jacobian has served
     spent: float = 0.0  # on it, and on those attempts
@@ -42,7 +42,7 @@ class Ledger:
             loss = max(0, self.loss + cost - price.setup / LIFE - SWEEPS * price.sweep)
             if loss > self.patience * (price.setup + COMPILING * price.blocks):
                 return self.switched(sweeps, dt)
-            return replace(self, loss=loss)
+            return replace(self, due=failed, loss=loss)
         cost = sweeps * price.sweep + renewals * price.setup
         ratio = dt / self.rival_dt
         loss = max(0, self.loss + cost - self.rival_cost * max(ratio, math.sqrt(ratio)))

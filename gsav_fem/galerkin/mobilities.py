@@ -34,8 +34,6 @@ OVERSHOOT, WRONG_START = 1e-2, 0.25
 ROUND_OFF = 1e-9
 FROZEN = 1e-13  # derived: a mean mobility this far below the bound is lost in its round-off
 TINY = 1e-150  # derived: keeps a divisor from zero, and its square is still a number
-# Tuned: the bound m̄ lies this far above the largest mobility.
-MARGIN = 1.1
 # Derived: the bound of a mobility that is zero everywhere. Its square is still a number.
 LEAST = 1e-100
 

@@ -1,4 +1,4 @@
-"""The energy and the work of a level of the default step."""
+"""The energy and the work: at a start, after a change from outside, and in the default step."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,15 +8,51 @@ import numpy as np
 from ..errors import StepError
 from ..galerkin.terms import Point
 from ..parallel import Array
-from ..system.system import ROUND_OFF, System
+from ..system.system import ROUND_OFF, Level, System
 from .formulas import backward
-from .scale import EnergyScale
-from .state import State
-from .values import Observables, require_finite
+from .observables import EnergyScale, Observables, require_finite
+from .state import Drive, State
+from .step import Step
+
+
+def first_state(step: Step, values: Array, t: float, net_energy: float | None) -> State:
+    """The state with no past. A jump from an earlier `net_energy` counts as work."""
+    system, scheme, level = step.system, step.scheme, step.system.level(values)
+    totals = system.totals(level, t)
+    start = Observables(t, 0.0, np.ones(len(totals.potential)), 0.0, *totals[:4]).exact()
+    if not np.isfinite(start.energy):
+        raise ValueError(
+            "The energy of the start is NaN or infinite: the fields are outside the "
+            "potential's domain. Change the start, or write x ln x as gsav_fem.xlogx(x)."
+        )
+    start = start if net_energy is None else replace(start, work=start.energy - net_energy)
+    try:
+        drive = system.drive_at_rest(values, t) if system.problem.sources.reacting else None
+        envelope = step.envelopes.around(values, t, drive, None)
+    except StepError as error:
+        raise ValueError(str(error)) from None
+    scale = EnergyScale.of(system.problem, values, start, system.solver.precision)
+    if fault := scheme.fault(start.potential, scale.constant):
+        raise ValueError(fault)
+    variables = scheme.variables(start.potential, scale.constant)
+    return State(start, scale, envelope, t, (level,), (), variables[None], np.zeros(1))
+
+
+def with_new_potentials(step: Step, state: State) -> State:
+    """The state with any change of the potentials themselves counted as work."""
+    old, potential = state.observables, step.system.potential(state.values, state.clock)
+    change = potential - old.potential
+    if np.abs(change).sum() <= state.scale.noise(old):
+        return state
+    jump = float(change.sum())
+    new = replace(old, potential=potential, work=old.work + jump, carried=old.carried + jump)
+    new, scale = replace(new, modified_energy=old.modified_energy + jump), state.scale.shifted(new)
+    auxiliary = step.scheme.moved(state.auxiliary, change, state.scale.constant, scale.constant)
+    return replace(state, observables=new, scale=scale, auxiliary=auxiliary)
 
 
 class Solution(NamedTuple):
-    """Of one step."""
+    """Of one default step."""
 
     t: float
     order: int
@@ -26,56 +62,28 @@ class Solution(NamedTuple):
     heat: Array  # the work of time on each potential, at the fields before the step
 
 
-def first_state(system: System, values: Array, t: float, net_energy: float | None) -> State:
-    """The state with no past but the energy less the work that it left."""
-    totals = system.totals(Point(t, values, None))
-    start = _relaxed(Observables(t, 0.0, np.ones(len(totals.potential)), 0.0, *totals[:4]))
-    start = start.begun(net_energy)
-    try:
-        mobilities = np.array(system.mobilities(values, t))
-    except StepError as error:
-        raise ValueError(str(error)) from None
-    scale = EnergyScale.of(system.problem, values, start, system.solver.precision)
-    level = np.array([values, 0 * values][: 1 + bool(system.chemical)])
-    return State(start, scale, t, (level,), (), start.potential[None], np.zeros(1), mobilities)
-
-
 def next_state(system: System, state: State, solution: Solution) -> tuple[State, bool]:
     """The state with the new level, and whether its energy less the work has risen."""
     (t, order, point, rate, xi, heat), old = solution, state.observables
-    now, dt = system.totals(point, rate), t - state.t
+    now, dt = system.totals_in_motion(point, rate), t - state.t
+    power, lost = now.more.tolist()
     # BDF integrates the power too. Its order is that of the step, but at least 2.
     tau, weights = backward(state.gaps(t)[: max(order, 2)])
-    supplied = float(weights @ state.supplied[: len(weights)]) + tau * now.power
+    supplied = float(weights @ state.supplied[: len(weights)]) + tau * power
     late = heat
     if system.problem.heated:  # the trapezoidal rule gives the work of time on the energy
         late = now.potential - system.potential(point.values, state.clock)
     work = supplied + float(np.sum(heat + late)) / 2
-    doubt = abs(supplied - dt * now.power) + abs(float(np.sum(heat - late))) / 2
+    doubt = abs(supplied - dt * power) + abs(float(np.sum(heat - late))) / 2
     gained = now.quadratic + float(now.potential.sum()) - old.energy
-    require_finite([gained, work, now.dissipation])
+    require_finite([gained, work, lost])
     rise = gained - work - doubt - ROUND_OFF * state.scale.size
     rises = rise > 0 and rise > system.energy_noise(point.t, state.values, point.values)
 
-    new = Observables(t, dt, xi, dt * max(now.dissipation, 0), *now[:4], power=now.power)
-    new = _relaxed(replace(new, work=old.work + max(work, min(gained, work + doubt))))
-    level = point.values[None]
-    if system.chemical and point.drive is not None:
-        level = np.array([point.values, point.drive[0]])
-    following = State(
-        new,
-        state.scale.following(new, new.carried, sound=True),
-        point.t,
-        (level, *state.levels),
-        (dt, *state.steps),
-        np.vstack([now.potential, state.potentials + heat]),
-        np.append(supplied, state.supplied) - supplied,
-        state.mobilities,
-        rate[system.nodal] if system.problem.tracked.any() else None,
-    )
-    return following, bool(rises)
-
-
-def _relaxed(level: Observables) -> Observables:
-    """The true energy is checked, so each auxiliary energy is set back to its potential."""
-    return replace(level, carried=float(level.potential.sum()), modified_energy=level.energy)
+    # The true energy is checked, so each auxiliary energy is set back to its potential.
+    new = Observables(t, dt, xi, dt * max(lost, 0), *now[:4], power=power).exact()
+    new = replace(new, work=old.work + max(work, min(gained, work + doubt)))
+    drive = None if point.drive is None else Drive(t, point.drive)
+    before = replace(state, auxiliary=state.auxiliary + heat, supplied=state.supplied - supplied)
+    after = before.followed_by(Level(point.values), new, now.potential, drive)
+    return replace(after, scale=state.scale.following(new, True), clock=point.t), bool(rises)

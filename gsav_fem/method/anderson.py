@@ -5,9 +5,8 @@ from mpi4py import MPI
 import numpy as np
 
 from ..parallel import Array, reduce
-
-# Derived: a direction this much weaker than the others, in a matrix of squares, is round-off.
-DEPENDENT = 1e-13
+from ..system.system import ROUND_OFF
+from .formulas import combine
 
 
 class Anderson:
@@ -16,38 +15,54 @@ class Anderson:
     Attributes:
         gain: the most that the iterate has moved for a change of its correction. The error of an
             iterate may be that many times its correction.
+        strength: the most that the correction has changed for a move of the iterate.
     """
 
     def __init__(self, comm: MPI.Comm, weights: Array) -> None:
         """`weights` multiply the leading entries of a vector, to give its norm."""
-        self._comm, self._weights, self.gain = comm, weights, 1.0
+        self._comm, self._weights, self.gain, self.strength = comm, weights, 1.0, 1.0
+        self._iterates: list[Array] = []
         self._results: list[Array] = []  # each iterate plus its correction
         self._differences: list[Array] = []  # between successive weighted corrections
-        self._last: tuple[Array, Array] | None = None
-        self._gram = np.zeros((0, 0))
+        self._weighted, self._gram = np.empty(0), np.zeros((0, 0))
 
-    def mix(self, iterate: Array, correction: Array) -> Array:
-        """The next iterate."""
-        leading, last = slice(len(self._weights)), self._last
-        weighted = correction[leading] * self._weights
+    def mix(self, iterate: Array, correction: Array, reach: float = np.inf) -> Array:
+        """The next iterate. Its own correction is cut down to the norm `reach`."""
+        leading, before = slice(len(self._weights)), self._weighted
+        self._weighted = weighted = correction[leading] * self._weights
+        moved = np.empty(0)
+        if self._iterates:
+            moved = (iterate[leading] - self._iterates[-1][leading]) * self._weights
+            self._differences.append(weighted - before)
+        self._iterates.append(iterate)
         self._results.append(iterate + correction)
-        self._last = iterate, weighted
-        if last is None:
+        if not self._differences and reach == np.inf:
             return self._results[0]
-        self._differences.append(newest := weighted - last[1])
-        moved = (iterate[leading] - last[0][leading]) * self._weights
-        rows = [[other @ newest, other @ weighted] for other in self._differences]
-        totals = reduce(self._comm, np.array([*rows, [moved @ moved, 0.0]]))
-        (squares, overlaps), distance = totals[:-1].T, totals[-1, 0]
-        gram = np.empty((len(squares),) * 2)
-        gram[:-1, :-1], gram[-1], gram[:, -1] = self._gram, squares, squares
-        self._gram, norms = gram, np.sqrt(np.diag(gram))
-        if not (np.isfinite(totals).all() and norms.all()):
-            return self._results[-1]
-        self.gain = max(self.gain, float(np.sqrt(distance) / norms[-1]))
+        rows = [[other @ self._differences[-1], other @ weighted] for other in self._differences]
+        totals = reduce(self._comm, np.array([*rows, [moved @ moved, weighted @ weighted]]))
+        (squares, overlaps), (distance, size) = totals[:-1].T, totals[-1]
+        steps = self._least_squares(squares, overlaps)
+        if steps.any():
+            self.gain = max(self.gain, float(np.sqrt(distance / squares[-1])))
+            self.strength = max(self.strength, float(np.sqrt(squares[-1] / distance)))
+
+        def mixed(vectors: list[Array]) -> Array:
+            differences = (vector - vectors[-1] for vector in vectors[:-1])
+            return vectors[-1] + (combine(np.diff(steps, prepend=0), differences) if rows else 0)
+
+        part = min(1.0, reach / np.sqrt(abs(size - steps @ overlaps)))
+        if part == 1:
+            return mixed(self._results)
+        return part * mixed(self._results) + (1 - part) * mixed(self._iterates)
+
+    def _least_squares(self, squares: Array, overlaps: Array) -> Array:
+        """The multiples of the differences that come nearest to the last correction."""
+        if not len(squares):
+            return squares
+        self._gram = gram = np.pad(self._gram, (0, 1))
+        gram[-1], gram[:, -1] = squares, squares
+        norms = np.sqrt(np.diag(gram))
+        if not (np.isfinite(gram).all() and norms.all()):
+            return np.zeros(len(squares))
         scaled = gram / norms / norms[:, None]
-        steps = np.linalg.lstsq(scaled, overlaps / norms, rcond=DEPENDENT)[0] / norms
-        mixed = self._results[-1].copy()
-        for weight, result in zip(np.diff(steps, prepend=0), self._results, strict=False):
-            mixed += weight * (result - self._results[-1])
-        return mixed
+        return np.asarray(np.linalg.lstsq(scaled, overlaps / norms, rcond=ROUND_OFF)[0] / norms)

@@ -19,14 +19,13 @@ from ..parallel import Array, on_root, reduce
 from ..system.constant import Setup, slack
 from ..system.preconditioners import Preconditioners
 from ..system.probes import NUDGE, Probes, Sweep
-from ..system.system import ROUND_OFF, Frame, System
+from ..system.system import HALF_DIGITS, ROUND_OFF, Frame, System
 from .accounts import Solution, next_state
 from .anderson import Anderson
 from .formulas import backward, lagrange
-from .roots import find_root
+from .observables import require_finite
+from .schemes import Balance, ImplicitSAV
 from .state import State
-from .transforms import Exp
-from .values import require_finite
 
 # Tuned: the sweeps may leave this part of the error allowed, and this part of the step's change.
 OF_ERROR, OF_CHANGE = 0.3, 0.1
@@ -34,8 +33,6 @@ OF_ERROR, OF_CHANGE = 0.3, 0.1
 XI_RANGE = 1e-4
 # Tuned: the sweeps of one attempt, and those after which a Jacobian is taken anew within it.
 MOST_SWEEPS, CHORD_SWEEPS = 25, 5
-# Derived: round-off in a correction hides no more than a millionth of a field, up to this gain.
-TRUSTED = 1e8
 
 
 class Request(NamedTuple):
@@ -48,6 +45,7 @@ class Request(NamedTuple):
     renew: bool  # whether the setup's Jacobian is to be taken anew, at the prediction
     allowed: Callable[[Array], Array]  # the error, for a change
     peak: Array  # the largest size that each field has had
+    fewest: int = 2  # sweeps; it takes two to measure how fast they converge
 
 
 class Iterate(NamedTuple):
@@ -57,22 +55,25 @@ class Iterate(NamedTuple):
     sweep: Sweep  # the last one
     noise: Array  # the round-off in a correction
     gain: Array  # by which that in the solution may exceed it
+    converged: bool
 
-    @property
-    def floor(self) -> Array:
-        """The round-off in the solution."""
-        return np.asarray(self.noise * np.minimum(self.gain, TRUSTED))
+
+class Estimate(NamedTuple):
+    """All that the controller sees of a step."""
+
+    error: float  # the largest error over the error allowed
+    errors: dict[int, float]  # the same by order, for those that the next step may take
+    change: Array
+    amplitude: Array
+    rises: bool  # whether the true energy less the work does
 
 
 class Trial(NamedTuple):
     """A step that is computed, and not yet accepted."""
 
     state: State
-    errors: dict[int, float]  # by order: the largest error over the error allowed
-    change: Array
-    amplitude: Array
-    last: Iterate
-    rises: bool  # whether the true energy less the work does
+    estimate: Estimate
+    floor: Array  # the round-off in its fields
 
 
 class Bdf:
@@ -93,80 +94,79 @@ class Bdf:
         both, whole = self.advance(half.state, request), self.advance(state, request)
         differences = [both.state.values - other.values for other in (whole.state, state)]
         error, change = self.system.norms(differences)
-        worst = ratio(error, request.allowed(change), both.last.floor)
+        worst = ratio(error, request.allowed(change), both.floor)
         ends = both.state.observables
         ends = replace(ends, dt=request.t - state.t, dissipation=2 * ends.dissipation)
         new = replace(both.state.kept(2), observables=ends)  # the start may hold a jump
-        return Trial(new, {1: worst}, change, both.amplitude, both.last, half.rises or both.rises)
+        rises = half.estimate.rises or both.estimate.rises
+        estimate = Estimate(worst, {1: worst}, change, both.estimate.amplitude, rises)
+        return Trial(new, estimate, both.floor)
 
     def advance(self, state: State, request: Request) -> Trial:
         """One step from the levels. The numbers are those at the top of this file."""
-        system, order, newest = self.system, request.order, state.levels[0]
+        system, order, newest = self.system, request.order, state.values
         gaps = state.gaps(request.t)
-        past = np.array([level - newest for level in state.levels])
+        past = np.array([level.values - newest for level in state.levels])
 
         def predicted(order: int) -> Array:
             weights = lagrange((-gaps[: order + 1]).tolist(), 0.0)
-            return np.tensordot(weights, past[: len(weights)], 1)
+            return np.asarray(weights @ past[: len(weights)])
 
         # 1. BDF is (φ − base)/τ = φ_t.
         tau, weights = backward(gaps[:order])
-        offset, guess = weights @ past[:order, 0], predicted(order)
-        frame = system.frame(request.clock, tau, newest[0] + offset)
-        mu = newest[1] + guess[1] if system.chemical else None
-        first = system.iterate(frame, guess[0] - offset, mu)
+        offset, guess = weights @ past[:order], predicted(order)
+        frame = system.frame(request.clock, tau, newest + offset)
+        first = system.iterate(frame, guess - offset, state.drive_at(request.t, order + 1))
 
         # 2.
-        last = self._converge(state, request, frame, first, offset)
+        last = self.converge(state, request, frame, first)
+        if not last.converged:
+            require_finite(reduce(system.comm, [last.sweep.correction.sum()]))
+            raise StepError("Its sweeps do not converge. A force may jump, or grow without bound.")
 
         # 3. The auxiliary energies get the work that time does on the potentials.
-        heat = np.zeros_like(state.potentials[0])
+        heat = np.zeros_like(state.auxiliary[0])
         if system.problem.heated:
-            heat = system.potential(state.values, request.clock) - state.potentials[0]
-        history = weights @ state.potentials[:order] + heat
+            heat = system.potential(state.values, request.clock) - state.auxiliary[0]
+        history = weights @ state.auxiliary[:order] + heat
         xi, increment = self._auxiliary(state, request, last, history, offset)
-        y = system.conserved(frame, increment, last.mix[system.mu] if system.chemical else None)
+        y = system.conserved(frame, increment, system.point(frame, last.mix).drive)
 
         # 4.
         point, moved = system.point(frame, y), y[system.nodal] + offset
         orders = [k for k in (order - 1, order, order + 1) if 0 < k < len(gaps)]
-        misses = [moved - (guess if k == order else predicted(k))[0] for k in orders]
+        misses = [moved - (guess if k == order else predicted(k)) for k in orders]
         change, amplitude, *distances = system.norms([moved, point.values, *misses])
 
-        def errors(floor: Array) -> dict[int, float]:
-            allowed = request.allowed(change)
-            constants = [1 / (gaps[k] * np.sum(1 / gaps[:k])) for k in orders]
-            rows = zip(orders, constants, distances, strict=True)
-            return {k: ratio(constant * distance, allowed, floor) for k, constant, distance in rows}
-
-        found = errors(last.floor)
-        if found.get(order, np.inf) > 1:  # a field at rest may hold the round-off of the others
-            noise = self.probes.noise(last.sweep)
-            last = last._replace(noise=np.maximum(last.noise, noise))
-            found = errors(last.floor)
+        constants = [1 / (gaps[k] * np.sum(1 / gaps[:k])) for k in orders]
+        errors = {k: c * d for k, c, d in zip(orders, constants, distances, strict=True)}
+        allowed = request.allowed(change)
+        floor = self.floor(last, errors.get(order, np.inf), allowed)
+        found = {k: ratio(error, allowed, floor) for k, error in errors.items()}
         new, rises = next_state(system, state, Solution(request.t, order, point, y / tau, xi, heat))
         new = replace(new, setup=last.sweep.preconditioner.setup)
-        return Trial(new, found, change, amplitude, last._replace(mix=y), rises)
+        estimate = Estimate(found.get(order, np.inf), found, change, amplitude, rises)
+        return Trial(new, estimate, floor)
 
-    def _converge(
-        self, state: State, request: Request, frame: Frame, y: Array, offset: Array
-    ) -> Iterate:
-        """Sweep from the iterate y. The base lies `offset` from the newest level."""
+    def converge(self, state: State, request: Request, frame: Frame, y: Array) -> Iterate:
+        """Sweep from the iterate y."""
         system, nodal, setup = self.system, self.system.nodal, request.setup
+        offset = frame.base - state.values
         linearised, measured, scale = setup.point is not None, None, None
         gain = ones = np.ones(len(request.peak))
         if not linearised:
-            gain = slack(system.problem.unit_symbols, setup, frame.tau, state.mobilities[0])
+            symbols = system.problem.unit_symbols
+            gain = slack(symbols, setup.operator, frame.tau, state.envelope.lowest)
         system.problem.set_time(frame.t)
         guarded = not system.outside(state.values)
-        safe = system.iterate(frame, -offset, state.levels[0][1] if system.chemical else None)
+        safe = system.iterate(frame, -offset, state.drive_at(state.t, 1))
         mixer, before, least, chords = None, np.inf, np.inf, CHORD_SWEEPS * request.renew
         for count in range(MOST_SWEEPS):
             guarded &= 2 * count < MOST_SWEEPS  # by then, the solution itself may lie outside
             y = self._inside(frame, y, safe) if guarded else y
             residual = system.residual(frame, y, setup.held(system))
             if linearised and chords >= CHORD_SWEEPS:
-                setup = replace(setup, tau=frame.tau, point=residual.point)
+                setup = Setup(setup.operator._replace(tau=frame.tau), residual.point)
                 mixer, measured, chords, gain = None, None, 0, ones
             preconditioner = self.preconditioners.of(setup)
             correction = preconditioner.correct(residual)
@@ -196,7 +196,11 @@ class Bdf:
                 noise = np.maximum(noise, np.minimum(2 * left, NUDGE * request.peak))
             noise = noise if measured is None else np.maximum(noise, measured)
 
-            if count and size <= max(least / OF_CHANGE, 1) and _converged(left, gain, goal, noise):
+            if (
+                count + 1 >= request.fewest
+                and size <= max(least / OF_CHANGE, 1)
+                and _converged(left, gain, goal, noise)
+            ):
                 exact = setup is not request.setup and (left <= noise).all()
                 if linearised and not exact:
                     gain = np.maximum(gain, self.probes.gain(sweep, request.peak))
@@ -204,13 +208,30 @@ class Bdf:
                     gain = np.maximum(gain, self.probes.gain_along(sweep, error, noise[0]))
                 if _converged(left, gain, goal, noise):
                     y = self._inside(frame, y, safe) if guarded else y
-                    return Iterate(y, sweep, noise, ones if linearised else gain)
+                    return Iterate(y, sweep, noise, ones if linearised else gain, True)
                 chords = CHORD_SWEEPS
             elif size > before:
                 chords = CHORD_SWEEPS
             before, least = size, min(size, least)
-        require_finite(left)
-        raise StepError("Its sweeps do not converge. A force may jump, or grow without bound.")
+        return Iterate(y, sweep, ROUND_OFF * request.peak, ones, False)
+
+    def pull(self, state: State) -> Sweep:
+        """A sweep at the newest level, as if that had come by bdf1, with the flow as it is now."""
+        system, before, setup = self.system, state.levels[1].values, state.setup
+        assert setup is not None
+        frame = system.frame(state.clock, setup.operator.tau, before)
+        y = system.iterate(frame, state.values - before, state.drive_at(state.t, 1))
+        residual = system.residual(frame, y, setup.held(system))
+        preconditioner = self.preconditioners.of(setup)
+        return Sweep(residual, preconditioner, preconditioner.correct(residual))
+
+    def floor(self, last: Iterate, error: Array | float, allowed: Array) -> Array:
+        """The round-off in a solution. It may hide no more than half of a field's digits."""
+        gain = np.minimum(last.gain, 1 / HALF_DIGITS)
+        if ratio(error, allowed, gain * last.noise) <= 1:
+            return np.asarray(gain * last.noise)
+        # A field at rest may hold the round-off of the others.
+        return np.asarray(gain * np.maximum(last.noise, self.probes.noise(last.sweep)))
 
     def _inside(self, frame: Frame, y: Array, safe: Array) -> Array:
         """The iterate, drawn back towards a safe one until it is in each logarithm's domain."""
@@ -233,31 +254,26 @@ class Bdf:
             return np.ones(0), increment
         responses = last.sweep.preconditioner.respond(loads)
         self.responses += len(loads)
-        columns = [last.sweep.residual.potentials, loads @ increment, *(responses @ loads.T)]
-        totals = reduce(system.comm, np.array(columns))
-        require_finite(totals)
-        potential, work, slopes = totals[0], totals[1], totals[2:].T
+        parts = np.vstack([last.sweep.residual.potentials, loads @ increment, responses @ loads.T])
+        require_finite(totals := reduce(system.comm, parts))
         # The step is converged and checked, so C is made too large for ξ to spoil it.
         change, *sizes = system.norms([increment + offset, *responses])
         room = OF_CHANGE * request.allowed(change) + last.noise
         spoils = [max(ratio(size, room), 1 / XI_RANGE) for size in sizes]
-        spoil = np.abs(history + work - potential) @ spoils
-        constant = max(state.scale.at(state.observables).constant, float(spoil))
-
-        def equation(xi: Array) -> Array:
-            pairs = zip(history + xi * (work + slopes @ (xi - 1)), potential, strict=True)
-            return xi - [Exp().ratio(e, F, constant) for e, F in pairs]
-
-        if (xi := on_root(system.comm, lambda: find_root(equation, len(loads)))) is None:
-            raise StepError("No ξ was found.")
+        spoil = float(np.abs(history + totals[1] - totals[0]) @ spoils)
+        ones, constant = np.ones(len(loads)), max(state.scale.constant, spoil)
+        balance = Balance(totals[0], totals[1:], ones, history, constant)
+        xi = on_root(system.comm, lambda: ImplicitSAV().find_xi(balance))
         return xi, increment + (xi - 1) @ responses
 
 
 def _converged(left: Array, gain: Array, goal: Array, noise: Array) -> bool:
-    return bool(((gain * left <= goal) | (left <= noise * np.minimum(1, TRUSTED / gain))).all())
+    return bool(
+        ((gain * left <= goal) | (left <= noise * np.minimum(1, 1 / (HALF_DIGITS * gain)))).all()
+    )
 
 
-def ratio(error: Array, allowed: Array, noise: Array | float = 0.0) -> float:
+def ratio(error: Array | float, allowed: Array, noise: Array | float = 0.0) -> float:
     """The largest error over that allowed. No step could mend round-off, so it is left out."""
     excess = np.maximum(error - noise, 0)
     return float(np.max(np.divide(excess, allowed + noise, out=0 * excess, where=excess != 0)))

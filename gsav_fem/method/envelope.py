@@ -4,20 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..galerkin.mobilities import LEAST, MARGIN, Range
+from ..galerkin.mobilities import LEAST, Range
 from ..galerkin.problem import Problem
 from ..parallel import Array
 
-# Derived: the split is stable up to 4/3 of the bound. It moves well before that.
-EXCESS = 1.1
+# Tuned: m̄ is put this factor above the mobility, and moves up when that is so far above it. The
+# split is stable up to 4/3.
+MARGIN = 1.1
 # Tuned: it moves down if the mobility falls to this part of it. Each move costs a factorisation,
 # which a fixed step needs only if the fields would otherwise coast on.
 SLACK, FIXED_SLACK = 0.6, 0.05
-# Derived: a wave that flips its sign at each step has μ* = −3μ, and so meets 4m̄ − 3m. That is the
-# first multiple of m̄ at most, and the second if m stays above the third.
-WIDE_SWING, NARROW_SWING, NARROW = 4.0, 2.0, 2 / 3
-# Tuned: a reaction's bound lies this far above it, and moves down at the square of this.
-REACTION_MARGIN = 2
+# Tuned: the stabiliser can count on this part of m̄, as long as the mobility stays above it.
+NARROW = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,8 @@ class Envelope:
     """Arrays by field."""
 
     bounds: Array  # m̄, or 1 if the field's own mobility is in A
-    swings: Array  # the multiple of that which the stabiliser must reckon with
+    lowest: Array  # the mobility's least value, or likewise 1
+    swings: Array  # the multiple of m̄ which the stabiliser must reckon with
     reactions: Array  # −∂f/∂μ of a source, which acts as the mobility of an L² flow
 
 
@@ -36,45 +35,45 @@ class Envelopes:
         self._problem, self._mobilities = problem, problem.mobilities
         self._slack = SLACK if controlled else FIXED_SLACK
 
-    def __bool__(self) -> bool:
-        """Whether there is anything to follow."""
-        return bool(self._mobilities or self._problem.sources.reacting)
-
     def around(
         self, values: Array, t: float, drive: Array | None, last: Envelope | None
     ) -> Envelope:
         """The envelope at a level. StepError if a mobility is none there."""
         problem, ones = self._problem, np.ones(len(self._problem.fields))
-        envelope = last or Envelope(ones, ones, 0 * ones)
+        envelope = last or Envelope(ones, ones, ones, 0 * ones)
         problem.set_time(t)
         if self._mobilities:
             self._mobilities.read(values)
             slack = self._slack if last else np.inf
             envelope = self._following(envelope, self._mobilities.measure(t), slack)
         if problem.sources.reacting and drive is not None:
+            # This bound is put at twice the reaction, and moves when that has doubled or halved.
             found, bound = problem.sources.reactions(values, drive), envelope.reactions
-            holds = ~np.isfinite(found) | ((found <= bound) & (bound <= REACTION_MARGIN**2 * found))
-            envelope = replace(envelope, reactions=np.where(holds, bound, REACTION_MARGIN * found))
+            holds = ~np.isfinite(found) | ((found <= bound) & (bound <= 4 * found))
+            envelope = replace(envelope, reactions=np.where(holds, bound, 2 * found))
         return envelope
 
-    def ahead(self, values: Array, envelope: Envelope) -> Envelope:
-        """The envelope, raised to what the time that is set makes of the mobilities."""
+    def ahead(self, values: Array, t: float, envelope: Envelope) -> Envelope:
+        """With m̄ raised to what the time t makes of the mobilities."""
         if not self._mobilities.timed:
             return envelope
+        self._problem.set_time(t)
         self._mobilities.read(values)
-        return self._following(envelope, self._mobilities.measure(), 0)
-
-    def adopt(self, envelope: Envelope) -> None:
-        if self:
-            self._problem.bound_mobilities(envelope.bounds, envelope.swings, envelope.reactions)
+        raised = self._following(envelope, self._mobilities.measure(), 0)
+        return replace(envelope, bounds=raised.bounds)
 
     def _following(self, envelope: Envelope, found: Range, slack: float) -> Envelope:
         bounds, swings = envelope.bounds.copy(), envelope.swings.copy()
         for i in self._mobilities.split:
             low, high = found.low[i], max(found.high[i], LEAST)
-            if np.isfinite(high) and not slack * bounds[i] <= high <= EXCESS * bounds[i]:
+            if np.isfinite(high) and not slack * bounds[i] <= high <= MARGIN * bounds[i]:
                 # Rounded, so that the round-off of the solver and the ranks leaves no trace.
-                bounds[i], swings[i] = float(f"{MARGIN * high:.3g}"), NARROW_SWING
+                bounds[i], swings[i] = float(f"{MARGIN * high:.3g}"), _swing(NARROW)
             if low < NARROW * bounds[i]:
-                swings[i] = WIDE_SWING
-        return replace(envelope, bounds=bounds, swings=swings)
+                swings[i] = _swing(0)
+        return Envelope(bounds, found.low, swings, envelope.reactions)
+
+
+def _swing(part: float) -> float:
+    """A wave that flips its sign at each step has μ* = −3μ, and so meets 4m̄ − 3m."""
+    return 4 - 3 * part

@@ -1,13 +1,14 @@
 """Time formulas as rows of coefficients, and their weights on past levels at any spacing."""
 
 import math
-from collections.abc import Sequence
-from functools import cache, lru_cache
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ..parallel import Array
+from ..system.system import ROUND_OFF
 
 
 class Formula(NamedTuple):
@@ -33,29 +34,29 @@ CN = Formula("cn", 2, 1, 1 / 2, (1,), inertia=1)
 FORMULAS = {formula.name: formula for formula in (BDF1, BDF2, BDF3, CN)}
 
 
-# Derived: multiples of this add up exactly, as long as they stay below 128.
-GRAIN = 2.0**-46
+def starting(formula: Formula, order: int) -> Formula:
+    """The formula, or one of this lower order while it lacks levels."""
+    return formula if order >= formula.order else (BDF1, BDF2)[order - 1]
 
 
 class Weights(NamedTuple):
-    """Weights on the levels: first the new one, then φⁿ, φⁿ⁻¹, …"""
+    """Weights on the levels: first a prediction of the new one, then φⁿ, φⁿ⁻¹, …"""
 
     base: Array  # h(φ) / a
     star: Array  # φ*, at which the potential is taken
     hat: Array  # φ̂, towards which the stabiliser pulls
-    residual: Array  # δt times the error of the difference quotient, if the levels show it
+    middle: Array  # φ halfway through the step
+    old: Array  # φⁿ
 
 
-def level(n: int, size: int) -> Array:
-    """The weights that pick level n alone."""
-    return _identity(size)[n]
-
-
-@cache
-def _identity(size: int) -> Array:
-    identity = np.eye(size)
-    identity.flags.writeable = False
-    return identity
+def combine(weights: Array, vectors: Iterable[Array]) -> Array:
+    """The weighted sum, as a new array. Vectors of no weight are not read."""
+    pairs = list(zip(weights.tolist(), vectors, strict=False))
+    (first, vector), *others = [pair for pair in pairs if pair[0]] or pairs[:1]
+    total = first * vector
+    for weight, vector in others:
+        total += weight * vector
+    return total
 
 
 def lagrange(times: Sequence[float], t: float) -> Array:
@@ -74,37 +75,20 @@ def backward(gaps: Array) -> tuple[float, Array]:
 def padded(weights: Array, size: int, start: int = 0) -> Array:
     """Weights from level `start` on, rounded so that they sum to one exactly and keep the mass."""
     result = np.zeros(size)
-    result[start : start + len(weights)] = np.round(weights / GRAIN) * GRAIN
+    result[start : start + len(weights)] = np.round(weights / ROUND_OFF) * ROUND_OFF
     result[start] += 1 - result.sum()
     return result
 
 
 @lru_cache(maxsize=64)
-def weights(formula: Formula, times: tuple[float, ...], size: int) -> Weights:
+def weights(formula: Formula, times: tuple[float, ...], corrector: bool = False) -> Weights:
     """The weights for past levels at `times`, in units of the step, with tⁿ at 0.
 
     Unevenly spaced levels are interpolated onto the step, so that a, and with it A, stays fixed.
+    A `corrector` takes φ* and φ̂ from the prediction, and extrapolates nothing.
     """
-    order, smooth = formula.order, times[: formula.order + 1]
+    size, smooth = 1 + len(times), times[: formula.order + 1]
     base = sum(h / formula.a * lagrange(smooth, -j) for j, h in enumerate(formula.history))
-    residual = np.zeros(size)
-    if len(smooth) > order:
-        # The gap to the predictor is Π(1 − tⱼ) φ⁽ᵏ⁺¹⁾ / (k + 1)!.
-        gap = level(0, size) - padded(lagrange(smooth, 1), size, 1)
-        distances = 1 - np.array(smooth)
-        if formula.theta < 1:
-            residual = -gap / (2 * distances.prod())
-        else:
-            residual = gap * min(formula.a - np.sum(1 / distances), -1 / (order + 1))
-    return Weights(
-        padded(np.asarray(base), size, 1),
-        padded(lagrange(times[:order], formula.theta), size, 1),
-        padded(lagrange(times[:order], 1), size, 1),
-        residual,
-    )
-
-
-def corrector(formula: Formula, predictor: Weights) -> Weights:
-    """The weights that take φ* and φ̂ from the trial itself."""
-    new, old = level(0, len(predictor.hat)), level(1, len(predictor.hat))
-    return predictor._replace(star=formula.theta * new + (1 - formula.theta) * old, hat=new)
+    known, start = ((1.0, 0.0), 0) if corrector else (times[: formula.order], 1)
+    ahead = [padded(lagrange(known, t), size, start) for t in (formula.theta, 1, 1 / 2)]
+    return Weights._make([padded(np.asarray(base), size, 1), *ahead, np.eye(size)[1]])

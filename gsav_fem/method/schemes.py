@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,32 @@ from ..parallel import Array
 from .formulas import FORMULAS, Formula
 from .roots import find_root, newton
 from .transforms import Exp, Transform
-from .values import Balance, Scale
 
 type StabilizerSetting = str | float | tuple[float, float] | Any  # the last is a UFL form
 
 _EXP = Exp()
+# Tuned: a residual of the Lagrange equation, over the problem's energy scale, that counts as zero.
+NEGLIGIBLE = 1e-9
+
+
+class Balance(NamedTuple):
+    """The few numbers from which ξ follows. Their last axis goes by potential."""
+
+    potential: Array  # F(φ*)
+    slopes: Array  # bᵢ·uⱼ, with a row for each subproblem j
+    guess: Array  # ξ⁰: the first subproblem is solved for u₁ + Σᵢ ξ⁰ᵢ u₂ᵢ
+    history: Array  # h(·)/a of the scheme's variables
+    constant: float  # C of `Exp()`, and the shift of `ClassicSAV()`
+    theta: float = 1.0
+    old: Array = np.empty(0)  # the variables at tⁿ
+    star: Sequence[tuple[float, Array]] = ()  # each level's weight in φ*, and its variables
+    true: Callable[[Array], float] = np.sum  # ΣF at the solution for a ξ; collective
+    size: float = 0.0  # the problem's energy scale
+    noise: float = 0.0  # the round-off in an energy
+
+    def change(self, xi: Array) -> Array:
+        """bᵢ·(aφ − h(φ)) / a."""
+        return self.slopes[0] + (xi - self.guess)[: len(self.slopes) - 1] @ self.slopes[1:]
 
 
 class Scheme(ABC):
@@ -47,22 +68,24 @@ class Scheme(ABC):
         shown = {k: "<form>" if hasattr(v, "integrals") else repr(v) for k, v in vars(self).items()}
         return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
 
-    def fault(self, F: Array, scale: Scale) -> str | None:
+    def fault(self, F: Array, constant: float) -> str | None:
         """Why the scheme does not work at these potentials, and the cure."""
         return None
 
-    def variables(self, e: Array, scale: Scale) -> Array:
+    def variables(self, e: Array, constant: float) -> Array:
         """What the scheme carries for the energies e."""
         return e
 
-    def energies(self, variable: Array, scale: Scale) -> Array:
+    def energies(self, variable: Array, constant: float) -> Array:
         return variable
 
-    def heated(self, variables: Array, heat: Array | float, scale: Scale) -> Array:
-        """The variables after this work on each potential."""
-        return self.variables(self.energies(variables, scale) + heat, scale)
+    def moved(self, variables: Array, work: Array | float, old: float, new: float) -> Array:
+        """The variables after this work on each potential, and a change of the constant."""
+        if old == new and not np.any(work):
+            return variables
+        return self.variables(self.energies(variables, old) + work, new)
 
-    def carried(self, levels: Array, law: Formula, scale: Scale) -> float:
+    def carried(self, levels: Array, law: Formula, constant: float) -> float:
         """The potentials' part of the modified energy, from their two newest levels."""
         return float(np.sum(np.array(law.carried) @ levels))
 
@@ -71,8 +94,8 @@ class Scheme(ABC):
         return balance.history + xi * balance.change(xi)
 
     @abstractmethod
-    def find_xi(self, balance: Balance, potential: Callable[[Array], float]) -> Array:
-        """ξ. `potential` gives F at the solution for a ξ; only an exact scheme may call it."""
+    def find_xi(self, balance: Balance) -> Array:
+        """ξ. Only an exact scheme may ask for the `true` potential."""
 
 
 class _Transformed(Scheme):
@@ -99,7 +122,7 @@ class _Transformed(Scheme):
             )
         return self.G
 
-    def fault(self, F: Array, scale: Scale) -> str | None:
+    def fault(self, F: Array, constant: float) -> str | None:
         for transform, value in zip(self._transforms(len(F)), F, strict=True):
             if fault := transform.fault(value):
                 return f"The transform does not work here: {fault}. Use G=Exp(), or a larger C."
@@ -108,7 +131,7 @@ class _Transformed(Scheme):
     def _ratios(self, e: Array, balance: Balance) -> Array:
         """G(e) / G(F(φ*))."""
         columns = zip(self._transforms(len(e)), e.tolist(), balance.potential.tolist(), strict=True)
-        return np.array([G.ratio(value, F, balance.plan.scale.constant) for G, value, F in columns])
+        return np.array([G.ratio(value, F, balance.constant) for G, value, F in columns])
 
     def _no_root(self) -> StepError:
         return StepError(
@@ -145,9 +168,9 @@ class ImplicitSAV(_Transformed):
         True
     """
 
-    def find_xi(self, balance: Balance, potential: Callable[[Array], float]) -> Array:
-        theta = balance.plan.formula.theta
-        old = (1 - theta) * self._ratios(balance.plan.auxiliary[0], balance) if theta < 1 else 0.0
+    def find_xi(self, balance: Balance) -> Array:
+        theta = balance.theta
+        old = (1 - theta) * self._ratios(balance.old, balance) if theta < 1 else 0.0
 
         def residual(xi: Array) -> Array:
             return xi - theta * self._ratios(self.advance(balance, xi), balance) - old
@@ -172,10 +195,8 @@ class ExplicitSAV(_Transformed):
 
     explicit = True
 
-    def find_xi(self, balance: Balance, potential: Callable[[Array], float]) -> Array:
-        plan = balance.plan
-        levels = zip(plan.weights.star, [np.asarray(plan.predicted), *plan.auxiliary], strict=False)
-        xi = np.sum([weight * self._ratios(e, balance) for weight, e in levels if weight], axis=0)
+    def find_xi(self, balance: Balance) -> Array:
+        xi = np.sum([weight * self._ratios(e, balance) for weight, e in balance.star], axis=0)
         if not np.isfinite(xi).all():
             raise self._no_root()
         return xi
@@ -198,19 +219,15 @@ class LagrangeMultiplier(Scheme):
 
     exact = True
 
-    def find_xi(self, balance: Balance, potential: Callable[[Array], float]) -> Array:
+    def find_xi(self, balance: Balance) -> Array:
         def residual(xi: Array) -> Array:
-            return potential(xi) - self.advance(balance, xi)
+            return balance.true(xi) - self.advance(balance, xi)
 
         one = np.ones(len(balance.potential))
-        # Noise takes the slope b·d through zero again and again, and the root with it.
-        if not len(one) or balance.plan.kick is not None:
-            return one
-        xi = newton(residual, one, balance.plan.scale.noise)
-        if xi is not None:
+        if (xi := newton(residual, one, balance.noise) if len(one) else one) is not None:
             return xi
         # Towards a steady state the equation fades to 0 = 0, and any ξ near 1 satisfies it.
-        if abs(residual(one)[0]) <= balance.plan.scale.negligible + balance.plan.scale.noise:
+        if abs(residual(one)[0]) <= NEGLIGIBLE * balance.size + balance.noise:
             return one
         raise StepError(
             "The Lagrange multiplier's equation has no root near ξ = 1. Use a smaller dt or "
@@ -244,33 +261,33 @@ class ClassicSAV(Scheme):
         super().__init__(formula, stabilizer=stabilizer)
         self.shift = None if shift is None else number("shift", shift)
 
-    def _shift(self, scale: Scale) -> float:
-        return scale.constant if self.shift is None else self.shift
+    def _shift(self, constant: float) -> float:
+        return constant if self.shift is None else self.shift
 
-    def fault(self, F: Array, scale: Scale) -> str | None:
-        if np.all(F + self._shift(scale) > 0):
+    def fault(self, F: Array, constant: float) -> str | None:
+        if np.all(F + self._shift(constant) > 0):
             return None
         return (
             f"ClassicSAV needs F + shift > 0, but F = {F.min():.6g} is outside that domain. "
             "Give a larger shift, or use ImplicitSAV."
         )
 
-    def variables(self, e: Array, scale: Scale) -> Array:
-        return np.sqrt(e + self._shift(scale))
+    def variables(self, e: Array, constant: float) -> Array:
+        return np.sqrt(e + self._shift(constant))
 
-    def energies(self, variable: Array, scale: Scale) -> Array:
-        return variable**2 - self._shift(scale)
+    def energies(self, variable: Array, constant: float) -> Array:
+        return variable**2 - self._shift(constant)
 
-    def carried(self, levels: Array, law: Formula, scale: Scale) -> float:
+    def carried(self, levels: Array, law: Formula, constant: float) -> float:
         return float(
-            np.sum((np.array(law.squares) @ levels) ** 2) - levels.shape[1] * self._shift(scale)
+            np.sum((np.array(law.squares) @ levels) ** 2) - levels.shape[1] * self._shift(constant)
         )
 
     def advance(self, balance: Balance, xi: Array) -> Array:
-        s = self.variables(balance.potential, balance.plan.scale)
+        s = self.variables(balance.potential, balance.constant)
         return balance.history + balance.change(xi) / (2 * s)
 
-    def find_xi(self, balance: Balance, potential: Callable[[Array], float]) -> Array:
-        theta, s = balance.plan.formula.theta, self.variables(balance.potential, balance.plan.scale)
-        known = theta * self.advance(balance, 0 * s) + (1 - theta) * balance.plan.auxiliary[0]
-        return np.linalg.solve(np.diag(s) - theta * balance.slopes[:, 1:] / (2 * s[:, None]), known)
+    def find_xi(self, balance: Balance) -> Array:
+        theta, s = balance.theta, self.variables(balance.potential, balance.constant)
+        known = theta * self.advance(balance, 0 * s) + (1 - theta) * balance.old
+        return np.linalg.solve(np.diag(s) - theta * balance.slopes[1:].T / (2 * s[:, None]), known)

@@ -1,31 +1,42 @@
-"""All that belongs to a run under the default step, as plain data that knows no mesh."""
+"""All that belongs to a run, as plain data that knows no mesh. None of it can be changed."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..galerkin.terms import Point
 from ..parallel import Array
 from ..system.constant import Setup
-from .scale import EnergyScale
-from .values import Observables
+from ..system.system import Level
+from .envelope import Envelope
+from .formulas import combine, lagrange
+from .observables import EnergyScale, Observables
+
+
+class Drive(NamedTuple):
+    """μ and φ_t that a step found, as rows of nodal values. The second is left out if unread."""
+
+    t: float
+    rows: Array
 
 
 @dataclass(frozen=True)
 class State:
-    """The accepted levels, newest first. Their arrays are never changed."""
+    """The accepted steps. Whatever has an entry for each level has the newest first."""
 
-    observables: Observables  # of the newest
+    observables: Observables  # of the newest level
     scale: EnergyScale
-    clock: float  # the time of its terms: its own, or an instant before a switch
-    levels: tuple[Array, ...]  # each has the row φ, and the row μ if the sweeps need that
+    envelope: Envelope
+    clock: float  # the time of its terms: its own, or an instant beside a switch
+    levels: tuple[Level, ...]
     steps: tuple[float, ...]  # from each level to the one before it
-    potentials: Array  # Fᵢ of each level, as of the newest one's time
+    auxiliary: Array  # the scheme's variables at each level, with the work of time until now
     supplied: Array  # the work of the terms until each level, less that until now
-    mobilities: Array  # of the newest: the rows of the least and the largest values
-    rate: Array | None = None  # φ_t of the newest, if anything reads it
-    setup: Setup | None = None  # of the preconditioner
+    drives: tuple[Drive, ...] = ()  # if anything reads them
+    setup: Setup | None = None  # of the last step's matrix
+    pull: Array | None = None  # a sweep's correction of the newest level, if a callback steers
 
     @property
     def t(self) -> float:
@@ -33,11 +44,33 @@ class State:
 
     @property
     def values(self) -> Array:
-        return np.asarray(self.levels[0][0])
+        return self.levels[0].values
 
     def gaps(self, t: float) -> Array:
         """The times from the levels to t."""
         return np.asarray(t - self.t + np.cumsum([0.0, *self.steps]))
+
+    def drive_at(self, t: float, count: int = 2) -> Array | None:
+        """The drive on the polynomial through so many of the last ones."""
+        if not (drives := self.drives[:count]):
+            return None
+        return combine(lagrange([d.t for d in drives], t), [d.rows for d in drives])
+
+    def followed_by(
+        self, level: Level, observables: Observables, variables: Array, drive: Drive | None
+    ) -> "State":
+        """With one more level."""
+        return replace(
+            self,
+            observables=observables,
+            clock=observables.t,
+            levels=(level, *self.levels),
+            steps=(observables.dt, *self.steps),
+            auxiliary=np.vstack([variables, self.auxiliary]),
+            supplied=np.append(0.0, self.supplied),
+            drives=(drive, *self.drives) if drive else (),
+            pull=None,
+        )
 
     def kept(self, count: int) -> "State":
         """With only so many of the newest levels."""
@@ -45,18 +78,20 @@ class State:
             self,
             levels=self.levels[:count],
             steps=self.steps[: count - 1],
-            potentials=self.potentials[:count],
+            auxiliary=self.auxiliary[:count],
             supplied=self.supplied[:count],
+            drives=self.drives[:count],
         )
 
     def without_previous(self) -> "State":
         """With the last two steps joined into one."""
         return replace(
             self,
-            levels=(self.levels[0], *self.levels[2:]),
-            steps=(self.steps[0] + self.steps[1], *self.steps[2:]),
-            potentials=np.delete(self.potentials, 1, axis=0),
+            levels=self.levels[:1] + self.levels[2:],
+            steps=(sum(self.steps[:2]), *self.steps[2:])[: len(self.steps) - 1],
+            auxiliary=np.delete(self.auxiliary, 1, axis=0),
             supplied=np.delete(self.supplied, 1),
+            drives=self.drives[:1] + self.drives[2:],
         )
 
     def mapped(self, transfer: Callable[[Array], Array]) -> "State":
@@ -65,10 +100,11 @@ class State:
         def rows(table: Array) -> Array:
             return np.array([transfer(row) for row in table])
 
-        levels, setup = tuple(map(rows, self.levels)), self.setup
-        rate = None if self.rate is None else transfer(self.rate)
+        levels = tuple(Level(transfer(level.values)) for level in self.levels)
+        drives = tuple(Drive(drive.t, rows(drive.rows)) for drive in self.drives)
+        pull, setup = None if self.pull is None else transfer(self.pull), self.setup
         if setup and setup.point:
             t, values, drive = setup.point
             point = Point(t, transfer(values), None if drive is None else rows(drive))
-            setup = replace(setup, point=point)
-        return replace(self, levels=levels, rate=rate, setup=setup)
+            setup = setup._replace(point=point)
+        return replace(self, levels=levels, drives=drives, pull=pull, setup=setup)

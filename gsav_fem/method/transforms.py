@@ -6,11 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arguments import number, positive
+from ..system.system import HALF_DIGITS
 
 # Derived: exp of this, and its square, still fit a double.
 LARGEST_EXPONENT = 300
-# Derived: G and its inverse may each lose half of their digits, and still be a pair.
-ROUND_TRIP = 1e-6
 
 
 class Transform:
@@ -52,7 +51,7 @@ class Transform:
             return f"F = {F:.6g} is outside the domain of {self!r}"
         if r == 0:
             return f"{self!r} is zero at F = {F:.6g}, and ξ divides by it"
-        if not abs(_call(self.forward, _call(self.inverse, r)) - r) <= ROUND_TRIP * abs(r):
+        if not abs(_call(self.forward, _call(self.inverse, r)) - r) <= HALF_DIGITS * abs(r):
             return (
                 f"{self!r} is not invertible at F = {F:.6g}, which is outside its domain or inverse"
             )

@@ -1,21 +1,25 @@
 """The loop of every adaptive step: propose, attempt, and accept or reject."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 
 from ..control.collapse import Collapse
-from ..control.controller import ENDLESS, SHRINK, SMALLEST, Controller, Progress, Step
+from ..control.controller import ENDLESS, PASS, SHRINK, SMALLEST, Controller, Progress, Step
 from ..control.goal import Goal
 from ..control.settings import Adaptive
 from ..errors import StepError
 from ..galerkin.switches import Switches
+from ..method import step as paper
+from ..method.bdf import Estimate
+from ..method.stabilizers import Stabilizer
+from ..method.state import State
 from ..parallel import Array
-from ..system.system import System
+from .driver import Driver
+from .memory import Memory
 
 INACCURATE = (
     "its error stays above tol. The solution may be blowing up, the potential or a source may be "
@@ -29,51 +33,30 @@ RISES = (
 type Allowed = Callable[[Array], Array]
 
 
-class Outcome(Protocol):
-    """What the loop reads of a trial. `method.bdf.Trial` describes it."""
-
-    @property
-    def errors(self) -> dict[int, float]: ...
-
-    @property
-    def change(self) -> Array: ...
-
-    @property
-    def amplitude(self) -> Array: ...
-
-    @property
-    def rises(self) -> bool: ...
-
-
-class AdaptiveLoop[T: Outcome](ABC):
-    """`order` and `rungs` are those of `Controller`."""
+class Controlled(Driver):
+    """Steps under a controller of this `kind`, at orders up to the `highest`."""
 
     progress: Progress
+    REMEMBERS: tuple[str, ...] = ("progress",)
 
-    def __init__(self, system: System, settings: Adaptive, order: int | None, rungs: int) -> None:
-        self.system, problem = system, system.problem
-        self._switches = Switches(problem.flow)
-        wary = problem.steerable or not self._switches.complete
-        self.controller = Controller(settings, order, rungs, wary, problem.sources.reactive)
-        self._collapse, self.rejected = Collapse(settings.tol), 0
+    def __init__(
+        self,
+        step: paper.Step,
+        stabilizer: Stabilizer,
+        settings: Adaptive,
+        kind: type[Controller],
+        highest: int,
+    ) -> None:
+        super().__init__(step, stabilizer)
+        self._switches, self._tol = Switches(self.problem.flow), settings.tol
+        wary = self.problem.steerable or not self._switches.complete
+        self.controller = kind(settings, highest, wary, self.problem.sources.reactive)
+        self._collapse = Collapse(settings.tol)
         self._steered = self._felt = False
 
-    @property
     @abstractmethod
-    def present(self) -> tuple[float, Array]:
-        """The time and the nodal values of the last accepted step."""
-
-    @abstractmethod
-    def _attempt(self, step: Step, clock: float, allowed: Allowed) -> T:
-        """Compute the step with its terms taken at `clock`. May raise StepError."""
-
-    @abstractmethod
-    def _commit(self, trial: T, step: Step, sliver: bool) -> None:
-        """Make the trial the newest level. A `sliver` may join the step before it."""
-
-    @abstractmethod
-    def _forget(self) -> None:
-        """Drop all levels but the newest."""
+    def _attempt(self, old: State, step: Step, allowed: Allowed) -> tuple[State, Estimate]:
+        """Compute the step from a state. May raise StepError."""
 
     def _has_recourse(self, step: Step) -> bool:
         """Whether something has changed, so that the smallest step is worth another attempt."""
@@ -83,17 +66,24 @@ class AdaptiveLoop[T: Outcome](ABC):
     def dt(self) -> float:
         return self.progress.dt
 
-    def begin(self) -> None:
-        t, values = self.present
-        amplitude = self.system.norms([values])[0]
-        self.progress, self._steered = self.controller.start(t, *self._rates(), amplitude), False
+    def prepare(self) -> None:
+        amplitude, self._steered = self.system.norms([self.newest])[0], False
+        self.progress = self.controller.start(self.state.t, *self._rates(), amplitude)
 
-    def steer(self, felt: bool = True) -> None:
-        """Take note that a callback has changed the flow. The solution may not have `felt` it."""
-        self._steered, self._felt = True, felt
+    def recall(self, memory: Memory) -> bool:
+        return "progress" in memory.numbers and super().recall(memory)
+
+    def follow_inputs(self) -> None:
+        """A change that the solution does not feel, as that of an idle penalty, holds no step."""
+        super().follow_inputs()
+        self._steered = self._felt = True
+        if self.state.pull is not None:
+            sweep, change = self.bdf.pull(self.state), self.progress.speed * self.state.steps[0]
+            effect = self.system.norms([sweep.correction[self.system.nodal] - self.state.pull])[0]
+            self._felt = bool((effect > self._tol**2 * change + self.bdf.probes.noise(sweep)).any())
 
     def step(self, goal: Goal) -> str | None:
-        controller, t = self.controller, self.present[0]
+        controller, t = self.controller, self.state.t
         steered, felt, self._steered = self._steered, self._steered and self._felt, False
         if felt and self.progress.ramp > t:  # a jump, unless more changes follow
             self._restart()
@@ -104,45 +94,51 @@ class AdaptiveLoop[T: Outcome](ABC):
         until = goal.until if switch is None or switch > goal.until - instant else switch
         while True:
             step = controller.propose(self.progress, t, until)
-            switching = switch is not None and step.end == until
-            clock = step.end - switching * min(2 * instant, step.dt / 2)
-            allowed = partial(controller.allowed, self.progress, step)
-            errors: dict[int, float] = {}
+            if switching := switch is not None and step.end == until:
+                step = step._replace(early=min(2 * instant, step.dt / 2))
+            old, refuted = self.state if progress.steps else self.state.kept(1), None
             try:
-                trial = self._attempt(step, clock, allowed)
+                new, estimate = self._attempt(
+                    old, step, partial(controller.allowed, self.progress, step)
+                )
             except StepError as failure:
                 why = f"it fails. {failure}"
             else:
-                if not controller.passes(step, trial.errors):
-                    errors, why = trial.errors, INACCURATE
-                elif trial.rises:
+                if not estimate.error <= PASS:
+                    refuted, why = estimate, INACCURATE
+                elif estimate.rises:
                     why = RISES
                 else:
                     break
             self.rejected += 1
             if not (controller.is_smallest(self.progress, step) and self._has_recourse(step)):
-                self.progress = controller.reject(self.progress, step, errors, why)
+                self.progress = controller.reject(self.progress, step, refuted, why)
 
-        self._commit(trial, step, sliver=step.dt < SHRINK * self.progress.dt)
-        progress = controller.accept(
-            self.progress, step, trial.errors, trial.change, trial.amplitude
-        )
-        self.progress = progress
+        sliver = step.dt < SHRINK * self.progress.dt
+        if sliver and len(new.steps) > 1 and new.steps[1] < 2 * self.progress.dt:
+            new = new.without_previous()
+        if steered:  # to see what the callback's next change does
+            new = replace(new, pull=self.bdf.pull(new).correction[self.system.nodal])
+        self.commit(new.kept(controller.highest + 1))
+        progress = self.progress = controller.accept(self.progress, step, estimate)
         if switching:
             self._restart()
-        change = float(np.max(trial.change / progress.peak, where=progress.peak > 0, initial=0))
+        change = float(np.max(estimate.change / progress.peak, where=progress.peak > 0, initial=0))
         fresh = t == progress.origin
         return self._collapse.check(
             step.end, step.dt, goal.end, change, fresh=fresh, steered=steered
         )
 
     def _restart(self) -> None:
-        self._forget()
+        """The next step reads no past. A switch does its work at once, so the clock passes it."""
+        state = self.state
+        self.state = replace(state, clock=max(state.clock, 2 * state.t - state.clock))
+        self.follow_potentials()
         self.progress = self.controller.restart(self.progress, self._rates()[0])
 
     def _rates(self) -> tuple[float, float]:
         """The rate of the longest wave, or of a wave that grows faster; and that of growth."""
-        (t, values), problem = self.present, self.system.problem
+        t, values, problem = self.state.t, self.newest, self.problem
         problem.set_time(t + 2 * SMALLEST * abs(t))  # past a switch
         curvatures = np.nan_to_num(problem.potentials.curvature(values), posinf=0)
         problem.set_time(t)

@@ -1,11 +1,31 @@
-"""What the stepper asks of a way to step."""
+"""What all ways to step have in common: a state, and what the stepper may ask of it."""
 
-from typing import Any, NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
 
-from ..checks.run import Run
+import numpy as np
+
 from ..control.goal import Goal
-from ..method.values import Observables
+from ..errors import StepError
+from ..galerkin.mobilities import LEAST
+from ..linear.base import Sigma
+from ..method.accounts import first_state, with_new_potentials
+from ..method.bdf import Bdf
+from ..method.formulas import BDF1
+from ..method.observables import EnergyScale, Observables
+from ..method.stabilizers import Stabilizer
+from ..method.state import State
+from ..method.step import Step
+from ..method.subproblems import Plan
 from ..parallel import Array
+from .memory import Memory, recalled, recalled_state, stored_state
+
+# Derived: a step of this part of the fastest wave's time shows the start to six digits.
+INSTANT = 1e-6
+# Derived: but it spans so many floats of t, or its own length would be a guess.
+FEWEST_FLOATS = 1e3
 
 
 class Counts(NamedTuple):
@@ -15,45 +35,121 @@ class Counts(NamedTuple):
     estimates: int
 
 
-class Memory(NamedTuple):
-    """All that the next step depends on, as a checkpoint keeps it."""
+class Driver(ABC):
+    """Takes steps by the `paper`'s method or by `bdf`. Methods are collective."""
 
-    rows: list[Array]  # nodal values: first the levels, newest first
-    numbers: dict[str, Any]  # "steps" has one entry for each level
+    state: State
+    REMEMBERS: tuple[str, ...]  # the attributes that the next step depends on, beside the state
 
-
-class Driver(Run, Protocol):
-    """Methods are collective."""
+    def __init__(self, paper: Step, stabilizer: Stabilizer) -> None:
+        self.paper, self.bdf, self.stabilizer = paper, Bdf(paper.system), stabilizer
+        self.system, self.rejected = paper.system, 0
+        self.problem, self.solver = self.system.problem, self.system.solver
 
     @property
+    @abstractmethod
     def dt(self) -> float:
         """The next step to try."""
 
-    @property
-    def counts(self) -> Counts: ...
-
-    def restart(self, values: Array, t: float, net_energy: float | None) -> None:
-        """Begin afresh. A jump from `net_energy` counts as work."""
-
+    @abstractmethod
     def prepare(self) -> None:
         """Choose the first step, once the checks have seen the start."""
 
-    def follow_inputs(self) -> None:
-        """Take note that the user has changed a potential, a source or a mobility."""
-
+    @abstractmethod
     def step(self, goal: Goal) -> str | None:
         """Take one accepted step. Returns the text of a warning that is due."""
 
+    @property
+    def newest(self) -> Array:
+        return self.state.values
+
+    @property
+    def observables(self) -> Observables:
+        return self.state.observables
+
+    @property
+    def scale(self) -> EnergyScale:
+        return self.state.scale
+
+    @property
+    def counts(self) -> Counts:
+        solves = self.paper.solves + self.paper.settling.solves
+        estimates = self.bdf.sweeps + self.bdf.probes.count
+        return Counts(self.rejected, self.solver.factorizations, solves, estimates)
+
+    def restart(self, values: Array, t: float, net_energy: float | None) -> None:
+        """Begin afresh. A jump from `net_energy` counts as work."""
+        self.adopt(first_state(self.paper, values, t, net_energy))
+
+    def adopt(self, state: State) -> None:
+        """Go on from this state, and tell the stabiliser and the checks of its mobilities."""
+        self.state, envelope = state, state.envelope
+        if self.problem.mobilities or self.problem.sources.reacting:
+            self.problem.bound_mobilities(envelope.bounds, envelope.swings, envelope.reactions)
+
+    def commit(self, state: State, drive: Array | None = None) -> None:
+        """Measure the mobilities and go on, unless they are refused. A `drive` shows reactions."""
+        envelope = self.paper.envelopes.around(state.values, state.clock, drive, state.envelope)
+        self.adopt(replace(state, envelope=envelope))
+
+    def follow_potentials(self) -> None:
+        self.state = with_new_potentials(self.paper, self.state)
+
+    def follow_inputs(self) -> None:
+        """Take note that the user has changed a potential, a source or a mobility."""
+        self.commit(with_new_potentials(self.paper, self.state))
+
     def motion(self) -> Array | None:
         """The nodal rate of change over the last step, if there was one."""
+        levels, steps = self.state.levels, self.state.steps
+        return (levels[0].values - levels[1].values) / steps[0] if steps else None
 
     def drive(self, t: float) -> Array | None:
         """μ and φ_t at a time within the last step, if the user reads them."""
+        if not self.problem.shows_drives:
+            return None
+        if self.state.drives:  # noise cannot be interpolated
+            return self.state.drive_at(t, 1 if self.problem.thermal else 2)
+        with suppress(StepError):
+            return self._drive_at_start()
+        return self.problem.new_drive() + np.nan
+
+    def _drive_at_start(self) -> Array:
+        """That of a step too short to change anything, which is then discarded."""
+        problem, t, values = self.problem, self.state.t, self.newest
+        curvatures = np.nan_to_num(np.maximum(*problem.potentials.curvature(values)), posinf=0)
+        pairs = zip(problem.symbols, curvatures, strict=True)
+        fastest = max(s.fastest_mobility() * (s.at_mesh_scale() + c[0]) for s, c in pairs)
+        end = t + max(
+            INSTANT / (fastest if fastest**2 > LEAST else 1), FEWEST_FLOATS * np.spacing(t)
+        )
+        none = Sigma(((0.0,) * 3,) * len(problem.fields))
+        plan = Plan(
+            BDF1, end, end - t, none, True, INSTANT, 0 * values if problem.thermal else None
+        )
+        state = replace(self.state.kept(1), levels=(self.system.level(values),))
+        return self.paper.attempt(state, plan).state.drives[0].rows
 
     def look_back(self, t: float) -> tuple[Array, Observables]:
         """The nodal values and the numbers at a time within the last step."""
+        if t == self.state.t:
+            return self.newest, self.observables
+        return self.paper.trials.look_back(self.state, t)
 
-    def memory(self) -> Memory: ...
+    def memory(self) -> Memory:
+        parts = [getattr(self, name) for name in self.REMEMBERS]
+        rows, numbers = stored_state(self.state, self.problem.tracked, *parts)
+        return Memory(rows, numbers | {"stabilizer": {"bound": self.stabilizer.bound}})
 
     def recall(self, memory: Memory) -> bool:
         """Take up a memory of the same settings, if it has all that is needed."""
+        if "auxiliary" not in (numbers := memory.numbers):
+            return False
+        for name in self.REMEMBERS:
+            setattr(self, name, recalled(getattr(self, name), numbers))
+        bound = numbers.get("stabilizer", {}).get("bound")
+        if np.shape(bound) == self.stabilizer.bound.shape:
+            self.stabilizer.bound = np.array(bound)
+        state = recalled_state(self.state, memory, self.problem.tracked).kept(self.paper.used + 1)
+        self.adopt(replace(state, levels=tuple(self.system.level(x.values) for x in state.levels)))
+        return True

@@ -1,12 +1,12 @@
 """The names under which a checkpoint keeps what the next step depends on.
 
-The keys on the left are a promise: checkpoints hold them. The attributes on the right may be
-renamed. A key that changes its meaning needs a new name.
+The keys are a promise: checkpoints hold them. An attribute that is renamed keeps its key, and a key
+that changes its meaning needs a new name.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,85 +14,42 @@ from ..control.controller import Progress
 from ..control.fixed import Tally
 from ..control.renewal import Ledger
 from ..control.thermal import Walk
+from ..flow.drives import RATE
+from ..galerkin.terms import Point
+from ..linear.base import Operator, Sigma
 from ..method.envelope import Envelope
-from ..method.estimate import Amplitudes
-from ..method.scale import EnergyScale
-from ..method.stabilizers import Bound
-from ..method.values import Observables
+from ..method.observables import EnergyScale, Observables
+from ..method.state import Drive, State
+from ..parallel import Array
+from ..system.constant import Setup
+from ..system.system import Level
+
+
+class Memory(NamedTuple):
+    """All that the next step depends on, as a checkpoint keeps it."""
+
+    rows: list[Array]  # nodal values, in the order of `State.mapped`
+    numbers: dict[str, Any]
+
+
+def _same(section: str, names: str) -> dict[str, str]:
+    return {f"{section}.{name}": name for name in names.split()}
+
 
 KEYS: dict[type, dict[str, str]] = {
-    Observables: {
-        "state.t": "t",
-        "state.dt": "dt",
-        "state.xi": "xi",
-        "state.dissipation": "dissipation",
-        "state.quadratic": "quadratic",
-        "state.potential": "potential",
-        "state.masses": "masses",
-        "state.squares": "squares",
-        "state.carried": "carried",
-        "state.modified_energy": "modified_energy",
-        "state.remainder": "remainder",
-        "state.work": "work",
-        "state.power": "power",
-    },
-    EnergyScale: {
-        "integrator.scale": "size",
-        "integrator.first_energy": "first_energy",
-        "integrator.roughness": "roughness",
-    },
-    Amplitudes: {"integrator.first_masses": "first_masses", "estimator.seen": "peaks"},
-    Bound: {"stabilizer.bound": "curvature"},
-    Tally: {
-        "control.origin": "origin",
-        "control.count": "steps",
-        "control.dissipated": "dissipated",
-        "control.lowest": "lowest_energy",
-        "control.error": "error",
-        "control.path": "path",
-        "control.warned": "warned",
-        "control.power": "power",
-        "control.doubt": "doubt",
-    },
-    Walk: {
-        "control.origin": "origin",
-        "control.count": "steps",
-        "control.warned": "warned",
-        "walk.dt": "dt",
-        "walk.anchor": "anchor",
-        "walk.taken": "taken",
-        "walk.defect": "defect",
-    },
-    Envelope: {
-        "mobility.bounds": "bounds",
-        "mobility.swings": "swings",
-        "mobility.reactions": "reactions",
-    },
-    Progress: {
-        "progress.origin": "origin",
-        "progress.first": "first",
-        "progress.early": "early",
-        "progress.dt": "dt",
-        "progress.peak": "peak",
-        "progress.size": "size",
-        "progress.path": "path",
-        "progress.speed": "speed",
-        "progress.order": "order",
-        "progress.held": "held",
-        "progress.steps": "steps",
-        "progress.ideal": "ideal",
-        "progress.ramp": "ramp",
-    },
-    Ledger: {
-        "ledger.linearised": "linearised",
-        "ledger.due": "due",
-        "ledger.loss": "loss",
-        "ledger.age": "age",
-        "ledger.spent": "spent",
-        "ledger.rival_cost": "rival_cost",
-        "ledger.rival_dt": "rival_dt",
-        "ledger.patience": "patience",
-    },
+    Observables: _same("state", "t dt xi dissipation quadratic potential masses squares")
+    | _same("state", "carried modified_energy remainder work power"),
+    EnergyScale: _same("integrator", "first_energy roughness") | {"integrator.scale": "size"},
+    Envelope: _same("mobility", "bounds lowest swings reactions"),
+    Tally: _same("control", "origin peaks dissipated error path warned power doubt")
+    | {"integrator.first_masses": "first_masses"}
+    | {"control.count": "steps", "control.lowest": "lowest_energy"},
+    Walk: _same("control", "origin warned")
+    | _same("walk", "dt anchor taken")
+    | {"control.count": "steps", "walk.defect": "error"},
+    Progress: _same("progress", "origin first early dt peak size path speed")
+    | _same("progress", "order held steps ideal ramp"),
+    Ledger: _same("ledger", "linearised due loss age spent rival_cost rival_dt patience"),
 }
 
 
@@ -116,3 +73,65 @@ def recalled(part: Any, sections: Mapping[str, Any]) -> Any:
             value = np.array(value) if np.shape(value) == present.shape else present
         part = replace(part, **{attribute: value})
     return part
+
+
+def stored_state(state: State, tracked: Array, *parts: Any) -> Memory:
+    """The state and the other parts. `tracked` are the entries of a drive that are read."""
+    rows: list[Array] = []
+
+    def collect(row: Array) -> Array:
+        rows.append(row)
+        return row
+
+    state.mapped(collect)
+    setup = state.setup
+    return Memory(
+        rows,
+        stored(state.observables, state.scale, state.envelope, *parts)
+        | {
+            "steps": [*state.steps, 0.0],
+            "auxiliary": state.auxiliary,
+            "supplied": state.supplied,
+            "clock": state.clock,
+            "drives": {"times": [drive.t for drive in state.drives], "tracked": tracked},
+            "pull": state.pull is not None,
+            "matrix": setup and setup.operator,
+            "jacobian": setup and setup.point and setup.point.t,
+        },
+    )
+
+
+def recalled_state(fresh: State, memory: Memory, tracked: Array) -> State:
+    """The stored state. What another release left out is taken from a `fresh` start."""
+    numbers, rows, count = memory.numbers, iter(memory.rows), len(memory.numbers["steps"])
+    known = numbers.get("drives", {"times": [], "tracked": tracked})
+    # A record that is new needs entries that the stored drives lack.
+    usable, width = (tracked <= known["tracked"]).all(), 1 + any(known["tracked"][RATE])
+
+    def drive() -> Array:
+        return np.array([next(rows) for _ in range(width)][: 1 + any(tracked[RATE])])
+
+    levels = tuple(Level(next(rows)) for _ in range(count))
+    drives = tuple(Drive(t, drive()) for t in known["times"])
+    pull, setup = next(rows) if numbers.get("pull") else None, None
+    if numbers.get("matrix"):
+        tau, theta, (multiples, quadratic), bounds = numbers["matrix"]
+        sigma = Sigma(tuple(map(tuple, multiples)), quadratic)
+        setup = Setup(Operator(tau, theta, sigma, tuple(bounds)))
+    if setup and numbers["jacobian"] is not None:
+        point = Point(numbers["jacobian"], next(rows), drive() if drives else None)
+        setup = setup._replace(point=point) if usable else None
+    observables = recalled(fresh.observables, numbers)
+    return State(
+        observables,
+        recalled(fresh.scale, numbers),
+        recalled(fresh.envelope, numbers),
+        numbers.get("clock", observables.t),
+        levels,
+        tuple(numbers["steps"][:-1]),
+        np.reshape(numbers["auxiliary"], (count, len(observables.potential))),
+        np.array(numbers.get("supplied", [0.0] * count)),
+        drives if usable else (),
+        setup,
+        pull if usable else None,
+    )

@@ -10,10 +10,10 @@ from ..control.goal import Goal
 from ..control.settings import Adaptive
 from ..io.checkpoint import Identity, Snapshot
 from ..io.history import History, Row
-from ..method.values import Observables
+from ..method.observables import Observables
 from ..parallel import Array
-from .driver import Memory
 from .identity import identity
+from .memory import Memory
 from .recorder import Record, Recorder
 from .stepper import Stepper, quiet
 
@@ -153,7 +153,7 @@ class Resumable(Stepper):
     def _recall(self, snapshot: Snapshot) -> None:
         driver, parts = self._driver, zip(self._problem.fields, snapshot.levels, strict=True)
         rows = np.hstack([values[:, field.space.nodes] for field, values in parts])
-        recalled = driver.recall(Memory(list(rows), snapshot.stepper))
+        recalled = driver.recall(Memory([row.copy() for row in rows], snapshot.stepper))
         self._write(driver.newest, self.t)
         if not recalled:
             return

@@ -26,14 +26,17 @@ from ..galerkin.problem import Problem
 from ..galerkin.symbol import indefinite
 from ..linear import make_solver
 from ..linear.assembled.options import Options
+from ..method.observables import Observables
 from ..method.schemes import ImplicitSAV, Scheme
-from ..method.stabilizers import Automatic, Given
-from ..method.values import Observables
+from ..method.stabilizers import Stabilizer
 from ..parallel import Array
+from ..system.system import System
 from . import garbage
 from .converged import Converged
 from .driver import Driver
-from .extrapolated import Extrapolated
+from .fixed import Fixed
+from .named import Named
+from .thermal import Thermal
 
 # Tuned: a quadratic energy this many times its round-off below zero is indefinite.
 NEGATIVE_ENERGY = 1e3
@@ -141,7 +144,7 @@ class Stepper:
         if isinstance(setting, ufl.Form):
             form = self.flow.checked_quadratic("stabilizer", setting)
         self._problem = problem = Problem(self.flow, form, merge=scheme.exact)
-        stabilizer = Automatic(problem) if isinstance(setting, str) else Given(problem, setting)
+        stabilizer = Stabilizer(problem, setting)
         # Inner walls are no reason to refuse the tensor solver: the control copes without theirs.
         outer = any(form.integrals_by_type("exterior_facet") for form in self.flow.potential)
         converged = self._free_order and not problem.thermal
@@ -154,12 +157,13 @@ class Stepper:
             cache=dt.cache_bytes if isinstance(dt, Adaptive) else 0,
             tol=dt.tol if isinstance(dt, Adaptive) else None,
         )
-        self._driver: Driver
-        if converged:
-            assert isinstance(dt, Adaptive)
-            self._driver = Converged(problem, solver, dt)
+        parts = System(problem, solver), scheme, stabilizer
+        if problem.thermal:
+            self._driver: Driver = Thermal(*parts, dt)
+        elif isinstance(dt, Adaptive):
+            self._driver = Converged(*parts, dt) if converged else Named(*parts, dt)
         else:
-            self._driver = Extrapolated(problem, solver, scheme, stabilizer, dt)
+            self._driver = Fixed(*parts, dt)
         names = [field.name for field in self.flow.fields]
         self._diagnoses = Diagnoses(self._driver, names, None if isinstance(dt, Adaptive) else dt)
 

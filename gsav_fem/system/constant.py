@@ -1,29 +1,25 @@
 """The constant matrix A as a preconditioner. One correction by it is one G-SAV step at ξ = 1."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..galerkin.symbol import FINEST_WAVE, Symbol
 from ..galerkin.terms import Point
-from ..linear.base import Operator, Sigma
+from ..linear.base import Operator
 from ..parallel import Array
 from .system import Residual, System
 
 
-@dataclass(frozen=True)
-class Setup:
-    """The plain data from which a preconditioner is made. Arrays go by field."""
+class Setup(NamedTuple):
+    """The plain data from which a preconditioner is made."""
 
-    tau: float
-    sigma: Array  # the multiples of M, K and the wall mass
-    bounds: Array  # m̄, or 1 if the field's own mobility is in A
+    operator: Operator
     point: Point | None = None  # where the Jacobian is taken; None for the constant matrix
 
     def held(self, system: System) -> list[float]:
         """The m̄ in the residual's Ḡ. A Jacobian has G itself, so a conserved field needs none."""
-        pairs = zip(system.problem.fields, self.bounds.tolist(), strict=True)
+        pairs = zip(system.problem.fields, self.operator.bounds, strict=True)
         return [0.0 if self.point and field.conserved else bound for field, bound in pairs]
 
 
@@ -42,9 +38,7 @@ class Preconditioner(Protocol):
 class Constant:
     def __init__(self, system: System, setup: Setup) -> None:
         self._system, self.setup = system, setup
-        sigma = Sigma(tuple(map(tuple, setup.sigma.tolist())))
-        self._operator = Operator(setup.tau, 1.0, sigma, tuple(setup.bounds.tolist()))
-        system.solver.prepare(self._operator)
+        system.solver.prepare(setup.operator)
 
     def correct(self, residual: Residual) -> Array:
         system, solver, y = self._system, self._system.solver, residual.iterate
@@ -59,9 +53,7 @@ class Constant:
         if system.chemical:
 
             def force() -> Array:
-                total = residual.force + system.linear(change)
-                solver.stabilize(change, self._operator.sigma, total)
-                return total
+                return residual.force + system.stiffness(self.setup.operator, change)
 
             solver.chemical(solution[0], rate, force, correction[system.mu], system.chemical)
             correction[system.mu] -= y[system.mu]
@@ -74,24 +66,25 @@ class Constant:
         return np.array([system.decode(u[: solver.size]) for u in solutions])
 
 
-def waves(symbols: list[Symbol], setup: Setup, tau: float) -> Array:
+def waves(symbols: list[Symbol], operator: Operator) -> Array:
     """τ times the rate of each field's waves under A, plus one. `symbols` have m̄ = 1."""
-    rows = zip(symbols, setup.sigma, setup.bounds, strict=True)
-    found = [1 + tau * m * s.mobility * (s.stiffness + s.force(sigma)) for s, sigma, m in rows]
-    return np.array(found)
+    tau, theta, sigma, bounds = operator
+    rows, weight = zip(symbols, sigma.multiples, bounds, strict=True), theta + sigma.quadratic
+    rates = [m * s.mobility * (weight * s.stiffness + s.force(np.array(c))) for s, c, m in rows]
+    return 1 + tau * np.array(rates)
 
 
-def slack(symbols: list[Symbol], setup: Setup, tau: float, lowest: Array) -> Array:
+def slack(symbols: list[Symbol], operator: Operator, tau: float, lowest: Array) -> Array:
     """For each field, the most by which a correction may understate the error of an iterate.
 
     A wave may have no help from F″, and may lie where the mobility has its `lowest` value. An
     interface moves with no stiffness at all, at the pace of the longest wave.
     """
     own = [1 + tau * m * s.mobility * s.stiffness for s, m in zip(symbols, lowest, strict=True)]
-    resisted = waves(symbols, setup, setup.tau) * (tau / setup.tau)
+    resisted = waves(symbols, operator) * (tau / operator.tau)
     ratios = resisted / np.array(own)
     ratios[:, 0] = resisted[:, 0]
     # Only a mobility below its bound makes the few smallest cells count.
     held = np.array([s.k <= s.k[-1] / FINEST_WAVE for s in symbols])
-    held |= (lowest < setup.bounds)[:, None]
+    held |= (lowest < operator.bounds)[:, None]
     return np.asarray(ratios.max(axis=1, where=held, initial=1))

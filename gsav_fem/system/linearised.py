@@ -10,7 +10,6 @@ from ..linear.assembled.inverse import Inverse, Method, Need
 from ..linear.assembled.system import System as Blocks
 from ..linear.assembled.system import Unknown, pin
 from ..linear.assembled.system import system as constant_part
-from ..linear.base import Operator, Sigma
 from ..parallel import Array, reduce
 from .constant import Setup
 from .system import Residual, System
@@ -32,8 +31,7 @@ class Linearised:
         self._system, self.setup, self._side = system, setup, methods[1]
         self._fields = fields = system.problem.fields
         self._bounds = setup.held(system)
-        none = Sigma(((0.0, 0.0, 0.0),) * len(fields))
-        self._operator = Operator(setup.tau, 1.0, none, tuple(self._bounds))
+        self._operator = setup.operator._replace(bounds=tuple(self._bounds))
         every = range(len(fields))
         self._constant = constant_part(system.problem, every, self._operator, system.chemical)
         unknowns = self._constant.unknowns
@@ -44,7 +42,7 @@ class Linearised:
 
     def correct(self, residual: Residual) -> Array:
         system, parts, y = self._system, self._matrix.parts, residual.iterate
-        fields, tau, mu = self._fields, self.setup.tau, y[system.mu]
+        fields, tau, mu = self._fields, self._operator.tau, y[system.mu]
         force, lag = self._nodal_load(residual.force), y[system.nodal] / residual.frame.tau
         supply = np.zeros(len(lag)) if residual.supply is None else residual.supply
         plain = [i for i in system.supplied if _needs_rate(fields[i])]
@@ -108,7 +106,7 @@ class Linearised:
 
     def _assembled(self, jacobian: Jacobian) -> Blocks:
         assert self.setup.point is not None
-        problem, tau, fields = self._system.problem, self.setup.tau, self._fields
+        problem, tau, fields = self._system.problem, self._operator.tau, self._fields
         unknowns, terms = [*self._constant.unknowns], dict(self._constant.terms)
         places = {Variable(kind, i): i for kind in ("d", "rate") for i in range(len(fields))}
         places |= {Variable("mu", i): a for i, a in self._mu.items()}

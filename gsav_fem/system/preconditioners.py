@@ -1,18 +1,16 @@
 """Makes the preconditioner that a `Setup` describes, and knows its price before it is paid."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ..galerkin.jacobian import Jacobian
-from ..galerkin.mobilities import LEAST, MARGIN
-from ..galerkin.terms import Point
 from ..linear import costs
 from ..linear.assembled.direct import Direct, Graphs
 from ..linear.assembled.incomplete import Incomplete
 from ..linear.assembled.inverse import Method
+from ..linear.base import Operator, Sigma
 from ..parallel import Array
 from .constant import Constant, Preconditioner, Setup, waves
 from .linearised import Linearised
@@ -20,63 +18,51 @@ from .system import System
 
 # Tuned: Σ is this part of the largest F″.
 OF_CURVATURE = 0.75
-# Tuned: a factor serves while τ is within the first factor of its own, and Σ and m̄ the second.
+# Tuned: a factor serves while τ is within the first factor of its own, and Σ within the second.
 TAU_RANGE, RANGE = 3.0, 1.5
 
 
 class Preconditioners:
-    """Keeps the last one that it made."""
+    """Keeps the last Jacobian that it made. The solver keeps the constant matrices."""
 
     def __init__(self, system: System) -> None:
         self._system, self.jacobians = system, 0
         self._last: Preconditioner | None = None
 
     def of(self, setup: Setup) -> Preconditioner:
-        if self._last is None or self._last.setup is not setup:
+        if setup.point is None:
             self._last = None
-            if setup.point is None:
-                self._last = Constant(self._system, setup)
-            else:
-                self._last = Linearised(self._system, self._jacobian, setup, self._methods)
-                self.jacobians += 1
+            return Constant(self._system, setup)
+        if self._last is None or self._last.setup is not setup:
+            self._last = None  # its memory goes first
+            self._last = Linearised(self._system, self._jacobian, setup, self._methods)
+            self.jacobians += 1
         return self._last
 
-    def constant(
-        self, values: Array, tau: float, highest: Array, old: Setup | None = None, look: bool = True
-    ) -> Setup:
-        """The constant matrix for a step: the `old` one if it serves. `highest` are the largest
-        mobilities. Σ is measured if the matrix is new anyway, or if there is reason to `look`.
+    def constant(self, values: Array, wanted: Operator, old: Setup | None, look: bool) -> Setup:
+        """The constant matrix for the τ and m̄ that are `wanted`: the `old` one if it serves.
+
+        Σ is measured if the matrix is new anyway, or if there is reason to `look`.
         """
         problem, factored = self._system.problem, self._system.solver.nodal
-        serves = old is not None and self.serves(old, tau, highest)
-        setup = Setup(tau, np.zeros((len(highest), 3)), self._bounds(highest))
+        kept, operator = old is not None and serves(old, wanted), wanted
         if old is not None:
-            bounds = old.bounds if _holds(old.bounds, highest) else setup.bounds
-            if serves and factored:
-                tau = old.tau
+            tau, before = wanted.tau, old.operator.tau
+            if kept and factored:
+                tau = before
             elif factored:  # steps that have grown will grow on; a grid lets factors be used again
-                ahead = tau * (TAU_RANGE if tau > old.tau else RANGE)
-                tau = old.tau * 2.0 ** math.floor(math.log2(ahead / old.tau))
-            setup = old if serves and tau == old.tau else Setup(tau, old.sigma, bounds)
-        if look or not serves:
+                ahead = tau * (TAU_RANGE if tau > before else RANGE)
+                tau = before * 2.0 ** math.floor(math.log2(ahead / before))
+            operator = wanted._replace(tau=tau, sigma=old.operator.sigma)
+        if look or not kept:
             convex = np.nan_to_num(problem.potentials.curvature(values)[0], posinf=0)
             # Fields with the same operators get the same Σ, so that they can share a factor.
-            sigma = OF_CURVATURE * np.array([convex[row].max(axis=0) for row in problem.alike])
-            fresh = replace(setup, sigma=sigma)
-            kept, wanted = (waves(problem.unit_symbols, s, setup.tau) for s in (setup, fresh))
-            if old is None or not _near(kept, wanted, RANGE if factored else 1):
-                return fresh
-        return setup
-
-    def linearised(self, point: Point, tau: float, highest: Array) -> Setup:
-        return Setup(tau, np.zeros((len(highest), 3)), self._bounds(highest), point)
-
-    def serves(self, setup: Setup, tau: float, highest: Array) -> bool:
-        return _holds(setup.bounds, highest) and 1 / TAU_RANGE <= tau / setup.tau <= TAU_RANGE
-
-    def _bounds(self, highest: Array) -> Array:
-        split = [field.split for field in self._system.problem.fields]
-        return np.where(split, MARGIN * np.maximum(highest, LEAST), 1.0)
+            sigma = [OF_CURVATURE * convex[row].max(axis=0) for row in problem.alike]
+            fresh = operator._replace(sigma=Sigma(tuple(tuple(s.tolist()) for s in sigma)))
+            ratios = waves(problem.unit_symbols, operator) / waves(problem.unit_symbols, fresh)
+            if old is None or max(ratios.max(), 1 / ratios.min()) > (RANGE if factored else 1):
+                operator = fresh
+        return old if old and operator == old.operator else Setup(operator)
 
     @cached_property
     def price(self) -> costs.Price:
@@ -101,10 +87,7 @@ class Preconditioners:
         return Direct(graphs, {}), Direct(graphs, {})
 
 
-def _holds(bounds: Array, highest: Array) -> bool:
-    highest = np.maximum(highest, LEAST)
-    return bool(((highest <= MARGIN * bounds) & (bounds <= MARGIN * RANGE * highest)).all())
-
-
-def _near(first: Array, second: Array, factor: float) -> bool:
-    return bool(((first <= factor * second) & (second <= factor * first)).all())
+def serves(setup: Setup, wanted: Operator) -> bool:
+    """Whether the matrix is near enough to the τ and m̄ that are wanted."""
+    tau, bounds = setup.operator.tau, setup.operator.bounds
+    return bounds == wanted.bounds and 1 / TAU_RANGE <= wanted.tau / tau <= TAU_RANGE

@@ -56,12 +56,7 @@ class Probes:
         given, undone = system.norms([error, (correction - sweep.correction)[system.nodal]])[:, 0]
         return np.where(given > floor, np.fmin(given / undone, 1 / ROUND_OFF), 1.0)
 
-    def pull(self, sweep: Sweep, iterate: Array) -> Array:
-        """The nodal correction of another iterate, with the flow as it is now."""
-        other = sweep._replace(residual=sweep.residual._replace(iterate=iterate))
-        return sweep.preconditioner.correct(self._residual(other, 0.0))[self._system.nodal]
-
-    def _residual(self, sweep: Sweep, nudge: Array | float) -> Residual:
+    def _residual(self, sweep: Sweep, nudge: Array) -> Residual:
         system, y = self._system, sweep.residual.iterate.copy()
         y[system.nodal] += nudge
         y[system.encoded] = system.encode(y[system.nodal])

@@ -7,25 +7,36 @@ With the increment d = φ − base, where BDF makes the `base` from past levels,
 f is the sum of the terms: sources, fluxes, and what a mobility that varies adds to Ḡ.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..flow.drives import CHEMICAL, RATE
 from ..flow.expressions import terminals
 from ..galerkin.equilibrium.unknowns import noise
-from ..galerkin.mobilities import Range
 from ..galerkin.problem import Problem
 from ..galerkin.terms import Point
-from ..linear.base import Solver
-from ..parallel import Array, reduce
+from ..linear.base import Operator, Solver
+from ..parallel import Array, gather, reduce
 
 # Derived: the round-off of a level, as a difference of six of them shows it.
 ROUND_OFF = 64 * np.finfo(float).eps
+# Derived: the best step for a one-sided difference, and what is left after a cancellation.
+HALF_DIGITS = ROUND_OFF**0.5
 # Tuned: Simpson's rule errs by less than so many times its distance from the trapezoidal rule.
 UNEXPLAINED = 10
+
+
+class Level(NamedTuple):
+    """The fields at one time. `System.level` adds what would cost each step a product."""
+
+    values: Array  # at the nodes
+    encoded: Array = np.empty(0)  # in the solver's coordinates
+    linear: Array = np.empty(0)  # Lφ, likewise
 
 
 class Frame(NamedTuple):
@@ -35,6 +46,8 @@ class Frame(NamedTuple):
     tau: float
     base: Array  # at the nodes
     encoded: Array  # the same in the solver's coordinates
+    theta: float = 1.0  # the terms are taken at base + θd, so ½ makes it the midpoint rule
+    kick: Array | None = None  # the nodal load of the noise
 
 
 class Residual(NamedTuple):
@@ -56,8 +69,7 @@ class Totals(NamedTuple):
     potential: Array
     masses: Array
     squares: Array
-    power: float  # of the sources, the fluxes and the Dirichlet values
-    dissipation: float  # as a rate
+    more: Array  # whatever else was summed with them
 
 
 class System:
@@ -70,13 +82,15 @@ class System:
     def __init__(self, problem: Problem, solver: Solver) -> None:
         self.problem, self.solver, self.comm = problem, solver, problem.comm
         fields, size = problem.fields, problem.size
-        self.chemical = self.chemical_fields(problem, problem.tracked)
-        self.supplied = sorted({*problem.sources.forced, *problem.mobilities.split})
+        self.chemical = self._chemical_fields()
+        supplied = *problem.sources.forced, *problem.mobilities.split, *problem.thermal.noisy
+        self.supplied = sorted(set(supplied))
         self.nodal = slice(size)
         self.mu = slice(size, size * (1 + bool(self.chemical)))
         end = self.mu.stop + (0 if solver.nodal else solver.size)
         self.encoded, self.size = self.nodal if solver.nodal else slice(self.mu.stop, end), end
 
+        self.volumes = np.array([field.space.volume for field in fields])
         self._counts = np.array([field.space.global_size for field in fields])
         self._free = [1.0 - (0 if field.fixed is None else field.fixed) for field in fields]
         rooms = [np.sum(f.space.weights * free) for f, free in zip(fields, self._free, strict=True)]
@@ -105,13 +119,13 @@ class System:
         flat, rough = (self.linear(self.encode(x)) for x in (ones, ones * self.ripple))
         return bool(np.less_equal(*reduce(self.comm, [flat @ flat, ROUND_OFF**2 * rough @ rough])))
 
-    @staticmethod
-    def chemical_fields(problem: Problem, tracked: Array) -> list[int]:
-        """The fields whose μ the sweeps carry, if these entries of a drive are read."""
-        wanted, conserved = tracked[CHEMICAL], np.array([f.conserved for f in problem.fields])
+    def _chemical_fields(self) -> list[int]:
+        """The fields whose μ the sweeps carry."""
+        problem = self.problem
+        wanted, conserved = problem.tracked[CHEMICAL], [f.conserved for f in problem.fields]
         if problem.driven:  # the power needs μ where it is not M⁻¹ times the force
             wanted = wanted | [field.fixed is not None for field in problem.fields]
-            wanted = wanted | (conserved & (wanted & conserved).any())
+            wanted = wanted | ((wanted & conserved).any() & np.array(conserved))
         return [int(i) for i in np.flatnonzero(wanted)]
 
     @cached_property
@@ -120,7 +134,7 @@ class System:
         pairs = enumerate(zip(self.problem.fields, self._free, strict=True))
         return np.concatenate([noise(field.space, i) * free for i, (field, free) in pairs])
 
-    def spread(self, numbers: Array) -> Array:
+    def spread(self, numbers: ArrayLike) -> Array:
         """Nodal values from one number for each field."""
         return np.repeat(numbers, [field.space.size for field in self.problem.fields])
 
@@ -129,35 +143,34 @@ class System:
 
     def encode(self, values: Array) -> Array:
         """Nodal values in the solver's coordinates."""
-        if self.solver.nodal:
-            return values
-        out = np.empty(self.solver.size)
-        self.solver.encode(values, out)
-        return out
+        return self._converted(self.solver.encode, values, self.solver.size)
 
     def encode_load(self, load: Array) -> Array:
-        if self.solver.nodal:
-            return load
-        out = np.empty(self.solver.size)
-        self.solver.encode_load(load, out)
-        return out
+        return self._converted(self.solver.encode_load, load, self.solver.size)
 
     def decode(self, x: Array) -> Array:
+        return self._converted(self.solver.decode, x, self.problem.size)
+
+    def _converted(self, convert: Callable[[Array, Array], None], x: Array, size: int) -> Array:
         if self.solver.nodal:
             return x
-        out = np.empty(self.problem.size)
-        self.solver.decode(x, out)
+        convert(x, out := np.empty(size))
         return out
 
-    def iterate(self, frame: Frame, increment: Array, mu: Array | None) -> Array:
-        """The iterate with this μ, and with this d but for the Dirichlet values."""
+    def level(self, values: Array | None = None, encoded: Array | None = None) -> Level:
+        """The whole level, from its nodal values or from its coordinates."""
+        x = self.encode(np.asarray(values)) if encoded is None else encoded
+        return Level(self.decode(x) if values is None else values, x, self.linear(x))
+
+    def iterate(self, frame: Frame, increment: Array, drive: Array | None) -> Array:
+        """The iterate with the drive's μ, and with this d but for the Dirichlet values."""
         y = np.zeros(self.size)
         y[self.nodal] = increment
         if self.problem.moving:
             y[self.nodal] += self.problem.bounded(frame.base + increment, frame.t)
             y[self.nodal] -= frame.base + increment
-        if mu is not None:
-            y[self.mu] = mu
+        if drive is not None and self.chemical:
+            y[self.mu] = drive[CHEMICAL]
         if not self.solver.nodal:
             self.solver.encode(y[self.nodal], y[self.encoded])
         return y
@@ -168,7 +181,7 @@ class System:
             drive[CHEMICAL] = y[self.mu]
         if drive is not None and len(drive) > RATE:
             drive[RATE] = y[self.nodal] / frame.tau
-        return Point(frame.t, frame.base + y[self.nodal], drive)
+        return Point(frame.t, frame.base + frame.theta * y[self.nodal], drive)
 
     def residual(self, frame: Frame, y: Array, bounds: Sequence[float]) -> Residual:
         """Evaluate every term. `bounds` are the mobilities m̄ that Ḡ holds."""
@@ -176,10 +189,12 @@ class System:
         problem.set_time(frame.t)
         loads = np.empty((len(problem.potentials), problem.size))
         potentials = problem.potentials.evaluate(point.values, loads)
-        force = self.linear(point.values if self.solver.nodal else frame.encoded + y[self.encoded])
+        x = point.values if self.solver.nodal else frame.encoded + frame.theta * y[self.encoded]
+        force = self.linear(x)
         if len(loads):
             force += self.encode_load(loads[0] if len(loads) == 1 else loads.sum(axis=0))
         supplies = [term.supply(point, bounds) for term in problem.terms]
+        supplies += [] if frame.kick is None else [frame.kick]
         supply = sum(supplies[1:], supplies[0]) if supplies else None
         return Residual(frame, y, point, potentials, loads, force, supply)
 
@@ -189,6 +204,12 @@ class System:
         self.solver.quadratic(x, out)
         return out
 
+    def stiffness(self, operator: Operator, d: Array) -> Array:
+        """(θL + Σ) d, in the solver's coordinates."""
+        force = (operator.theta + operator.sigma.quadratic) * self.linear(d)
+        self.solver.stabilize(d, operator.sigma, force)
+        return force
+
     def rates(self, supply: Array | None, fields: Sequence[int]) -> Array:
         """The rate that a load stands for in these fields, in the solver's coordinates."""
         out = np.zeros(self.solver.size)
@@ -196,65 +217,91 @@ class System:
             self.solver.rate(supply, out, fields)
         return out
 
-    def conserved(self, frame: Frame, increment: Array, mu: Array | None) -> Array:
+    def conserved(self, frame: Frame, increment: Array, drive: Array | None) -> Array:
         """The iterate, less whatever mass the sweeps and their round-off have let in."""
         fields, excess = self.problem.fields, increment.copy()
         if self._fed:
             self.problem.set_time(frame.t)
-            point = self.point(frame, self.iterate(frame, increment, mu))
+            point = self.point(frame, self.iterate(frame, increment, drive))
             supply = self.problem.sources.supply(point, ())
             excess -= frame.tau * self.decode(self.rates(supply, self._fed))
         masses = [fields[i].space.weights @ excess[fields[i].part] for i in self._kept]
         increment = increment.copy()
         for i, mass in zip(self._kept, reduce(self.comm, masses), strict=True):
             increment[fields[i].part] -= mass / self._rooms[i] * self._free[i]
-        return self.iterate(frame, increment, mu)
+        return self.iterate(frame, increment, drive)
 
     def norms(self, vectors: Sequence[Array]) -> Array:
         """Root mean squares over the nodes: by vector, then whole or less its mean, then field."""
         parts = [field.part for field in self.problem.fields]
-        sums = [[vector[part].sum() for part in parts] for vector in vectors]
-        means = reduce(self.comm, sums) / self._counts
-        squares = np.empty_like(means)
-        for n, i in np.ndindex(means.shape):
-            pattern = vectors[n][parts[i]] - means[n, i]
-            squares[n, i] = pattern @ pattern
-        squares = reduce(self.comm, squares) / self._counts
-        return np.sqrt(np.stack([squares + means**2, squares], axis=1))
+        # Each rank takes its squares about its own mean, so nothing cancels.
+        own = np.zeros((3, len(vectors), len(parts)))
+        for n, i in np.ndindex(own.shape[1:]):
+            values = vectors[n][parts[i]]
+            pattern = values - (mean := values.sum() / max(len(values), 1))
+            own[:, n, i] = len(values), mean, pattern @ pattern
+        counts, means, squares = gather(self.comm, own).swapaxes(0, 1)
+        mean = (counts * means).sum(axis=0) / self._counts
+        variance = (squares + counts * (means - mean) ** 2).sum(axis=0) / self._counts
+        return np.sqrt(np.stack([variance + mean**2, variance], axis=1))
 
     def potential(self, values: Array, t: float) -> Array:
         """Each Fᵢ."""
         self.problem.set_time(t)
         return reduce(self.comm, self.problem.potentials.evaluate(values))
 
-    def mobilities(self, values: Array, t: float, checked: bool = True) -> Range:
-        """The range of each mobility that varies. If `checked`, a bad one is a StepError."""
+    def forces(self, values: Array, t: float) -> tuple[list[float], Array]:
+        """This rank's part of each Fᵢ, and each bᵢ in the solver's coordinates."""
         self.problem.set_time(t)
-        self.problem.mobilities.read(values)
-        return self.problem.mobilities.measure(t if checked else None)
+        loads = np.empty((len(self.problem.potentials), self.problem.size))
+        energies = self.problem.potentials.evaluate(values, loads)
+        if self.solver.nodal:
+            return energies, loads
+        encoded = np.empty((len(loads), self.solver.size))
+        for load, row in zip(loads, encoded, strict=True):
+            self.solver.encode_load(load, row)
+        return energies, encoded
+
+    def heat(self, values: Array, start: float, end: float) -> Array:
+        """The work that time does on each potential while the fields stand still."""
+        before = self.potential(values, start)
+        return np.asarray(self.potential(values, end) - before)
+
+    def drive_at_rest(self, values: Array, t: float) -> Array:
+        """A first guess at a drive: μ of these fields, and a rate of zero."""
+        problem, drive = self.problem, self.problem.new_drive()
+        force = self.linear(self.encode(values)) + self.forces(values, t)[1].sum(axis=0)
+        # On Dirichlet nodes the force holds the wall's reaction too, so those fields get no guess.
+        free = problem.tracked[CHEMICAL] & [field.fixed is None for field in problem.fields]
+        self.solver.densities(force, drive[CHEMICAL], np.flatnonzero(free).tolist())
+        return drive
 
     def outside(self, values: Array) -> bool:
         """Whether the values have left the domain of a logarithm."""
         return self.problem.cutoffs.passed(values, automatic=True, level=0)
 
-    def totals(self, point: Point, rate: Array | None = None) -> Totals:
-        """The integrals at a point, in one reduction. Without its `rate`, there is no power."""
-        problem, x = self.problem, self.encode(point.values)
+    def totals(self, level: Level, t: float, more: Sequence[float] = ()) -> Totals:
+        """The integrals of a level, in one reduction with `more` parts of sums."""
+        self.problem.set_time(t)
+        return self._totals(level, self.problem.potentials.evaluate(level.values), more)
+
+    def totals_in_motion(self, point: Point, rate: Array) -> Totals:
+        """The same with the power from outside and the rate of dissipation, at this φ_t."""
+        problem, level = self.problem, self.level(point.values)
         problem.set_time(point.t)
-        loads, linear = np.empty((len(problem.potentials), problem.size)), self.linear(x)
-        potential = problem.potentials.evaluate(point.values, loads)
-        flows = [0.0, 0.0] if rate is None else self._flows(point, rate, linear, loads.sum(axis=0))
-        parts = [
-            [float(x @ linear) / 2],
-            potential,
-            problem.masses(point.values),
-            self.solver.squares(x),
-        ]
-        found = reduce(self.comm, np.concatenate([*parts, flows]))
-        ends = np.cumsum([len(part) for part in parts])
-        (quadratic,), potentials, masses, squares, (gain, lost) = np.split(found, ends)
-        power = gain + lost if problem.driven else 0.0
-        return Totals(float(quadratic), potentials, masses, squares, float(power), float(lost))
+        loads = np.empty((len(problem.potentials), problem.size))
+        potentials = problem.potentials.evaluate(point.values, loads)
+        flows = self._flows(point, rate, level.linear, loads.sum(axis=0))
+        return self._totals(level, potentials, flows)
+
+    def _totals(self, level: Level, potentials: list[float], more: Sequence[float]) -> Totals:
+        quadratic = [float(level.encoded @ level.linear) / 2]
+        masses, squares = self.problem.masses(level.values), self.solver.squares(level.encoded)
+        parts = quadratic, potentials, masses, squares, list(more)
+        found = reduce(self.comm, [number for part in parts for number in part])
+        ends = accumulate(map(len, parts), initial=0)
+        first, *others = (found[start:end] for start, end in pairwise(ends))
+        return Totals(float(first[0]), *others)
 
     def energy_noise(self, t: float, before: Array, after: Array) -> float:
         """The round-off in the change of the energy between two sets of nodal values.
@@ -276,11 +323,11 @@ class System:
         return float(ROUND_OFF * sizes.max() + gap * (gap > UNEXPLAINED * abs(simpson - trapezoid)))
 
     def _flows(self, point: Point, rate: Array, linear: Array, load: Array) -> list[float]:
-        """This rank's part of the force times φ_t, and of the dissipation |μ|²_G."""
+        """This rank's part of the power from outside, and of the dissipation |μ|²_G."""
         problem = self.problem
         gain = float(linear @ rate[self.encoded] + load @ rate[self.nodal])
         if not problem.driven:
-            return [gain, -gain]
+            return [0.0, -gain]
         # Gμ = f − Mφ_t. But for a conserved field that difference may be lost in a stiff source.
         exact = [i for i in self.chemical if problem.fields[i].conserved]
         others = [i for i in problem.sources.forced if i not in exact]
@@ -293,7 +340,7 @@ class System:
                 assert point.drive is not None
                 field.space.mass.matrix.apply(point.drive[CHEMICAL, part], force[part])
             lost += 0.0 if i in exact else float(force[part] @ moved[part])
-        return [gain, lost]
+        return [gain + lost, lost]
 
     def _diffused(self, point: Point, conserved: list[int]) -> float:
         assert point.drive is not None
