@@ -1,34 +1,16 @@
 """Fields that do not evolve, but make the energy stationary at every instant."""
 
-import math
 from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import cache
 
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl import classes
-from ufl.algorithms import expand_derivatives
 
 from ..arguments import as_list
 from .dirichlet import Dirichlet
-from .expressions import Expr, terminals
-
-# The degree of each of these is the highest among its operands.
-_ADDITIVE = (
-    classes.Sum,
-    classes.ListTensor,
-    classes.Grad,
-    classes.Indexed,
-    classes.ComponentTensor,
-    classes.IndexSum,
-    classes.Restricted,
-    classes.Variable,
-    classes.Conj,
-    classes.Real,
-)
+from .expressions import degrees, terminals
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,45 +61,20 @@ class Equilibrium:
 def check_energy(potentials: Sequence[ufl.Form], fields: Collection[fem.Function]) -> None:
     """Refuse potentials whose stationary point in these fields is no linear problem."""
     parts = [part for form in potentials for part in form.integrals()]
-    parts = [part for part in parts if not terminals(part.integrand()).isdisjoint(fields)]
-    integrands = [part.integrand() for part in expand_derivatives(ufl.Form(parts)).integrals()]
+    energy = ufl.Form([p for p in parts if not terminals(p.integrand()).isdisjoint(fields)])
     for field in fields:
-        if max((degree(f, {field}) for f in integrands), default=0) < 2:
+        if max(degrees(energy, {field}), default=0) < 2:
             raise ValueError(
                 f"No potential has a term of degree two in {field.name!r}, so nothing fixes this "
                 "Equilibrium field. Add its elastic or electric energy to potential."
             )
-    if any(degree(f, set(fields)) > 2 for f in integrands):
+    if max(degrees(energy, set(fields)), default=0) > 2:
         names = " and ".join(repr(field.name) for field in fields)
         raise ValueError(
             f"The potential is more than quadratic in {names}, but an Equilibrium is found by one "
             "linear solve. Use small strains and a linear response, or let the field relax by "
             "Nonconserved dynamics with a large mobility."
         )
-
-
-def degree(integrand: Expr, fields: Collection[fem.Function]) -> float:
-    """The highest degree in the fields, or infinity if it is no polynomial in them."""
-
-    @cache
-    def of(expr: Expr) -> float:
-        if not expr.ufl_operands:
-            return float(expr in fields)
-        degrees = [of(operand) for operand in expr.ufl_operands]
-        if not any(degrees) or isinstance(expr, _ADDITIVE):
-            return max(degrees)
-        match expr, expr.ufl_operands:
-            case classes.Product(), _:
-                return sum(degrees)
-            case classes.Division(), _ if not degrees[1]:
-                return degrees[0]
-            case classes.Conditional(), _ if not degrees[0]:
-                return max(degrees)
-            case classes.Power(), (_, classes.ScalarValue() as power) if float(power) in (1, 2):
-                return degrees[0] * float(power)
-        return math.inf
-
-    return of(integrand)
 
 
 def _check_field(field: fem.Function) -> None:

@@ -1,6 +1,8 @@
 """Questions about users' UFL: what it depends on, its degree in the fields, its values."""
 
 from collections.abc import Callable, Collection, Sequence
+from functools import cache
+from itertools import product
 from typing import Any
 
 import basix
@@ -17,6 +19,7 @@ from .jit import compile_expression
 
 type Expr = Any  # UFL attaches its operators at run time, so a type checker cannot see them
 
+# These have the degrees of their first operand.
 _LINEAR = (
     classes.Grad,
     classes.Indexed,
@@ -27,7 +30,6 @@ _LINEAR = (
     classes.Conj,
     classes.Real,
 )
-_SUMS = (classes.Sum, classes.ListTensor)
 
 
 def terminals(item: Expr | ufl.Form) -> set[Expr]:
@@ -42,40 +44,30 @@ def varies(expr: Expr) -> bool:
     return any(isinstance(t, ufl.Coefficient | classes.GeometricQuantity) for t in terminals(expr))
 
 
-def is_quadratic(form: ufl.Form, fields: Collection[fem.Function]) -> bool:
-    """Whether every term of the form has degree two in the fields."""
-    known: dict[Expr, float] = {}
+def degrees(form: ufl.Form, fields: Collection[fem.Function]) -> set[float]:
+    """The degrees of the form's terms in the fields. One that is no polynomial has infinity."""
 
-    def common(operands: Sequence[Expr]) -> float:
-        degrees = {degree(o) for o in operands if not isinstance(o, classes.Zero)} or {0.0}
-        return degrees.pop() if len(degrees) == 1 else np.nan
+    @cache
+    def of(expr: Expr) -> set[float]:
+        if not expr.ufl_operands:
+            return set() if isinstance(expr, classes.Zero) else {float(expr in fields)}
+        found = [of(operand) for operand in expr.ufl_operands]
+        if not any(map(any, found)):
+            return {0}
+        match expr, expr.ufl_operands:
+            case classes.Sum() | classes.ListTensor(), _:
+                return set().union(*found)
+            case classes.Product(), _:
+                return {a + b for a, b in product(*found)}
+            case classes.Division(), _ if not any(found[1]):
+                return found[0]
+            case classes.Conditional(), _ if not any(found[0]):
+                return found[1] | found[2]
+            case classes.Power(), (_, classes.ScalarValue() as power) if float(power) in (1, 2):
+                return set(map(sum, product(found[0], repeat=int(power))))
+        return found[0] if isinstance(expr, _LINEAR) else {np.inf}
 
-    def find(expr: Expr) -> float:
-        operands = expr.ufl_operands
-        if not operands:
-            return float(expr in fields)
-        if all(degree(operand) == 0 for operand in operands):
-            return 0.0
-        if isinstance(expr, _LINEAR):
-            return degree(operands[0])
-        if isinstance(expr, _SUMS):
-            return common(operands)
-        if isinstance(expr, classes.Product):
-            return degree(operands[0]) + degree(operands[1])
-        if isinstance(expr, classes.Division) and degree(operands[1]) == 0:
-            return degree(operands[0])
-        if isinstance(expr, classes.Conditional) and degree(operands[0]) == 0:
-            return common(operands[1:])
-        if isinstance(expr, classes.Power) and isinstance(operands[1], classes.ScalarValue):
-            return degree(operands[0]) * float(operands[1]) if operands[1] in (1, 2) else np.nan
-        return np.nan
-
-    def degree(expr: Expr) -> float:
-        if expr not in known:
-            known[expr] = find(expr)
-        return known[expr]
-
-    return all(degree(part.integrand()) == 2 for part in expand_derivatives(form).integrals())
+    return set().union(*(of(part.integrand()) for part in expand_derivatives(form).integrals()))
 
 
 def has_second_derivatives(form: ufl.Form, fields: Collection[fem.Function]) -> bool:

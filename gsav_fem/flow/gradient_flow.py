@@ -18,7 +18,7 @@ from .dirichlet import Dirichlet
 from .drives import Derived, derived_from
 from .dynamics import Dynamics
 from .equilibrium import Equilibrium, check_energy
-from .expressions import Expr, has_second_derivatives, is_quadratic, terminals
+from .expressions import Expr, degrees, has_second_derivatives, terminals
 from .mobility import Mobility
 from .periods import remember
 from .weight import check_weight
@@ -223,7 +223,7 @@ class GradientFlow:
         self._check_steady(name, form, "Move the terms in time to potential.")
         if not terminals(form).isdisjoint(self.equilibrium_fields):
             raise ValueError(f"{name} holds an Equilibrium field. Move its terms to potential.")
-        if not is_quadratic(form, set(self.fields)):
+        if degrees(form, set(self.fields)) - {2}:
             raise ValueError(
                 f"{name} is not quadratic: each of its terms must have degree two in the fields. "
                 "Move constant, linear and nonlinear terms to potential."
