@@ -153,7 +153,7 @@ def test_a_series_survives_other_ranks_and_a_full_disk(folder):
     on_root(COMM, serial_run)
     c = function(mesh.create_unit_square(COMM, 1, 1), 1)  # a third rank has no cells
     series = FieldSeries(folder, {"c": c}, keep_until=0.1 + 0.2)
-    assert series.times == list(read(folder)) == [0, 0.1 + 0.2]
+    assert list(read(folder)) == [0, 0.1 + 0.2]
     record(series, c, {0.6: 5, np.float64(0.8): 6})
     record(series, c, {0.6: 7})
     expected = {0: 1, 0.1 + 0.2: 2, 0.6: 7, 0.8: 6}
@@ -165,7 +165,7 @@ def test_a_series_survives_other_ranks_and_a_full_disk(folder):
         with pytest.raises(OSError) as caught, disk_full(on_rank=COMM.size - 1):
             record(series, c, {t: 8})
         assert caught.value.errno == errno.EFBIG
-        assert levels(folder) == expected and series.times == list(expected)
+        assert levels(folder) == expected and list(read(folder)) == list(expected)
     record(series, c, {0.9: 9})
     assert levels(folder) == expected | {0.9: 9}
 
@@ -199,20 +199,8 @@ for step in itertools.count():
     assert levels(folder) == {0: 0, 1: 1, 2: 2}
 
 
-def test_bad_arguments(folder):
+def test_a_damaged_index_is_not_continued(folder):
     c = function(unit("triangle"), 1)
-    tensor = fem.Function(fem.functionspace(c.function_space.mesh, ("P", 1, (2, 2))))
-    for fields, error, cause in [
-        ([c], TypeError, "map names"),
-        ({}, ValueError, "at least one"),
-        ({"c": 2 * c}, TypeError, "Interpolate"),
-        ({"c": tensor}, ValueError, "scalar"),
-        ({"c": c, "d": function(unit("triangle"), 1)}, ValueError, "different meshes"),
-    ]:
-        with pytest.raises(error, match=cause):
-            FieldSeries(folder, fields)
-    with pytest.raises(ValueError, match="finite"):
-        FieldSeries(folder, {"c": c}, keep_until=1).write(np.nan)
     (folder / "fields.pvd").write_text("<VTKFile")
     with pytest.raises(ValueError, match="damaged"):
         FieldSeries(folder, {"c": c}, keep_until=1)

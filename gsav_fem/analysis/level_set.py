@@ -45,7 +45,7 @@ class LevelSet:
     """A field, sampled at the same `points` of each cell. Creating it is collective."""
 
     def __init__(self, field: fem.Function, level: float) -> None:
-        sampling.check_field(field, "field")
+        sampling.check_field(field)
         self._field, self._level = field, number("level", level)
         space = field.function_space
         self.mesh = mesh = space.mesh

@@ -4,7 +4,6 @@ import zlib
 from collections.abc import Iterator
 from itertools import product
 
-import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -48,8 +47,7 @@ def probe(
         >>> gs.analysis.probe(c, [(1, 1), (2.5, 10)]).round(6).tolist()
         [3.0, 22.5]
     """
-    if not isinstance(field, fem.Function) or not _is_lagrange(field):
-        sampling.check_field(field, "field")
+    sampling.check_field(field, scalar=False)
     mesh = field.function_space.mesh
     check_shape(mesh)
     with together(mesh.comm):
@@ -74,14 +72,6 @@ def probe(
         )
     values[missing] = outside
     return values.reshape(shape + field.ufl_shape)
-
-
-def _is_lagrange(field: fem.Function) -> bool:
-    """Whether each component is a Lagrange function, stored side by side with the others."""
-    space = field.function_space
-    element, components = space.ufl_element(), np.prod(field.ufl_shape)
-    lagrange = not element.is_mixed and element.element_family == basix.ElementFamily.P
-    return lagrange and space.dofmap.bs == components
 
 
 def _as_points(points: ArrayLike, dim: int) -> tuple[Array, tuple[int, ...]]:

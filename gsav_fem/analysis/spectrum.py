@@ -65,7 +65,7 @@ def structure_factor(field: fem.Function, *, periodic: Periodic | None = None) -
         >>> round(gs.analysis.structure_factor(c, periodic=True).wavelength)
         5
     """
-    sampling.check_field(field, "field")
+    sampling.check_field(field)
     largest_value(field)
     mesh = field.function_space.mesh
     dim, (low, high) = mesh.topology.dim, bounding_box(mesh)

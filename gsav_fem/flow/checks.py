@@ -3,28 +3,43 @@
 from numbers import Number
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
-from ..arguments import number
+from ..arguments import number, positive
+from ..parallel import reduce
+from .expressions import Expr, owned_cells, tabulator
+
+# Derived: a node on the axis may lie this far beyond it, since mesh files keep about ten digits.
+ROUND_OFF = 1e-9
 
 
-def check_field(field: Any) -> None:
-    """Refuse anything but a real scalar Function on continuous Lagrange elements."""
+def is_lagrange(field: fem.Function) -> bool:
+    element = field.function_space.ufl_element()
+    return not element.is_mixed and element.element_family == basix.ElementFamily.P
+
+
+def check_field(field: Any, equilibrium: bool = False) -> None:
+    """Refuse all but real, continuous Lagrange Functions: scalars, or vectors in equilibrium."""
     if not isinstance(field, fem.Function):
         raise TypeError(f"A field must be a dolfinx.fem.Function, not {type(field).__name__}.")
     space = field.function_space
-    element = space.ufl_element()
     if (
-        field.ufl_shape
+        not is_lagrange(field)
+        or len(field.ufl_shape) > equilibrium
         or len(space.component())
-        or element.element_family != basix.ElementFamily.P
-        or element.discontinuous
+        or space.ufl_element().discontinuous
     ):
         raise ValueError(
-            f"The field {field.name!r} must be scalar and continuous. Make one Function on "
+            f"The Equilibrium field {field.name!r} must be a continuous scalar or vector. Make it "
+            'on fem.functionspace(mesh, ("Lagrange", degree)), with the shape (n,) for a vector.'
+            if equilibrium
+            else f"The field {field.name!r} must be scalar and continuous. Make one Function on "
             'fem.functionspace(mesh, ("Lagrange", degree)) for each component.'
         )
     if field.x.array.dtype != np.float64 or space.mesh.geometry.x.dtype != np.float64:
@@ -60,3 +75,21 @@ def as_tensor(value: Any) -> Any:
     if len({ufl.as_ufl(entry).ufl_shape for entry in entries}) != 1:
         raise ValueError("The rows of a matrix must be of one length, and none may be empty.")
     return ufl.as_tensor(entries)
+
+
+def check_weight(weight: float | Expr, mesh: Mesh) -> None:
+    """Refuse a weight that is not positive inside every cell. It may vanish on a boundary."""
+    if isinstance(weight, Number):
+        positive("weight", weight)
+        return
+    corners = basix.geometry(mesh.basix_cell())
+    points = np.vstack([corners, basix.make_quadrature(mesh.basix_cell(), 2)[0]])
+    values = tabulator([weight], mesh, points)(owned_cells(mesh))[:, :, 0]
+    values = np.where(np.isfinite(values), values, -np.inf)
+    parts = (values, -values, -values[:, len(corners) :])
+    high, below, inside = reduce(mesh.comm, [p.max(initial=-np.inf) for p in parts], MPI.MAX)
+    if not (inside < 0 and below <= ROUND_OFF * high):
+        raise ValueError(
+            "weight is negative, zero or not finite somewhere in the mesh. It may vanish only on "
+            "the boundary: for weight=x[0], mesh the half with x[0] ≥ 0."
+        )

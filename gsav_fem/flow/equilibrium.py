@@ -3,12 +3,11 @@
 from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass
 
-import basix
-import numpy as np
 import ufl
 from dolfinx import fem
 
 from ..arguments import as_list
+from .checks import check_field
 from .dirichlet import Dirichlet
 from .expressions import degrees, terminals
 
@@ -41,7 +40,7 @@ class Equilibrium:
     bcs: Sequence[fem.DirichletBC | Dirichlet] = ()
 
     def __post_init__(self) -> None:
-        _check_field(self.field)
+        check_field(self.field, equilibrium=True)
         object.__setattr__(self, "bcs", tuple(as_list(self.bcs)))
         own = self.field.function_space._cpp_object
         for bc in self.bcs:
@@ -74,27 +73,4 @@ def check_energy(potentials: Sequence[ufl.Form], fields: Collection[fem.Function
             f"The potential is more than quadratic in {names}, but an Equilibrium is found by one "
             "linear solve. Use small strains and a linear response, or let the field relax by "
             "Nonconserved dynamics with a large mobility."
-        )
-
-
-def _check_field(field: fem.Function) -> None:
-    if not isinstance(field, fem.Function):
-        raise TypeError(f"A field must be a dolfinx.fem.Function, not {type(field).__name__}.")
-    space = field.function_space
-    element = space.ufl_element()
-    if (
-        element.is_mixed
-        or len(field.ufl_shape) > 1
-        or len(space.component())
-        or element.element_family != basix.ElementFamily.P
-        or element.discontinuous
-    ):
-        raise ValueError(
-            f"The Equilibrium field {field.name!r} must be a continuous scalar or vector. Make it "
-            'on fem.functionspace(mesh, ("Lagrange", degree)), with the shape (n,) for a vector.'
-        )
-    if field.x.array.dtype != np.float64:
-        raise TypeError(
-            f"The field {field.name!r} is {field.x.array.dtype}, but fields must be real, not "
-            "complex, and in double precision. Make it with dtype=numpy.float64."
         )

@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from ..arguments import as_list, number, positive
 from ..parallel import Array, reduce
-from .checks import check_expression, check_field
+from .checks import check_expression, check_field, check_weight
 from .dirichlet import Dirichlet
 from .drives import Derived, derived_from
 from .dynamics import Dynamics
@@ -21,7 +21,6 @@ from .equilibrium import Equilibrium, check_energy
 from .expressions import Expr, degrees, has_second_derivatives, terminals
 from .mobility import Mobility
 from .periods import remember
-from .weight import check_weight
 
 
 @dataclass(frozen=True, eq=False)

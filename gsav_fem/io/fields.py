@@ -1,9 +1,9 @@
 """A time series of fields for ParaView that stays readable whenever the run is killed."""
 
-import itertools
 import math
 import re
 from collections.abc import Collection, Mapping
+from itertools import count
 from pathlib import Path
 
 from dolfinx import fem
@@ -11,7 +11,6 @@ from dolfinx import fem
 from ..parallel import on_root, together
 from .files import durable, entries
 from .pvd import Index, read_index
-from .sampling import check_field
 from .vtu import Piece, is_ours
 
 INDEX, FOLDER = "fields.pvd", "fields"
@@ -28,9 +27,6 @@ class FieldSeries:
     def __init__(
         self, directory: Path, fields: Mapping[str, fem.Function], keep_until: float | None = None
     ) -> None:
-        _check(fields)
-        if keep_until is not None and math.isnan(keep_until):
-            raise ValueError("keep_until must be a time or None, not NaN.")
         self._comm = next(iter(fields.values())).function_space.mesh.comm
         self._piece = Piece(fields)
         self._directory = Path(directory).absolute()
@@ -40,18 +36,11 @@ class FieldSeries:
         self._latest = max(self._serials, default=-math.inf)
         self._serial = max(self._serials.values(), default=-1)
 
-    @property
-    def times(self) -> list[float]:
-        """The times in the series, in order."""
-        return sorted(self._serials)
-
     def write(self, t: float) -> None:
         """Add the present values of the fields at time t, in place of any earlier entry for t."""
         t = float(t)
-        if not math.isfinite(t):
-            raise ValueError(f"The time must be finite, not {t}.")
         # New names even for a known time: no file that the index lists is ever written to.
-        self._serial = serial = _next_serial(self._serial, self._taken)
+        self._serial = serial = next(n for n in count(self._serial + 1) if n not in self._taken)
         pieces = [f"{serial:06d}_{rank}.vtu" for rank in range(self._comm.size)]
         values = self._piece.sample()
         with together(self._comm), durable(self._folder / pieces[self._comm.rank]) as file:
@@ -108,18 +97,3 @@ def own_pieces(directory: Path, but: Collection[int] = ()) -> list[Path]:
 
 def _serial_of(path: Path) -> int:
     return int(re.split("[._]", path.name)[0])
-
-
-def _next_serial(serial: int, taken: set[int]) -> int:
-    return next(later for later in itertools.count(serial + 1) if later not in taken)
-
-
-def _check(fields: Mapping[str, fem.Function]) -> None:
-    if not isinstance(fields, Mapping) or not all(isinstance(name, str) for name in fields):
-        raise TypeError('fields must map names to functions, as in {"c": c}.')
-    if not fields or "" in fields:
-        raise ValueError('Give at least one field, and a name to each, as in {"c": c}.')
-    for name, field in fields.items():
-        check_field(field, f"The field {name!r}", vector=True)
-    if len({field.function_space.mesh.ufl_domain() for field in fields.values()}) > 1:
-        raise ValueError("The fields are on different meshes. Use one series for each mesh.")

@@ -7,22 +7,22 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from ..flow.checks import is_lagrange
 from ..parallel import Array, Indices
 
 
-def check_field(field: object, what: str, vector: bool = False) -> None:
-    """Refuse anything but a scalar Lagrange function, or with `vector` a vector of them."""
+def check_field(field: object, scalar: bool = True) -> None:
+    """Refuse anything but a Lagrange function. Any components must be stored side by side."""
     if not isinstance(field, fem.Function):
         raise TypeError(
-            f"{what} must be a dolfinx.fem.Function, not {type(field).__name__}. Interpolate an "
+            f"field must be a dolfinx.fem.Function, not {type(field).__name__}. Interpolate an "
             "expression into one."
         )
-    element = field.function_space.ufl_element()
-    too_many_axes = len(field.ufl_shape) > vector
-    if too_many_axes or element.is_mixed or element.element_family != basix.ElementFamily.P:
+    blocked = field.function_space.dofmap.bs == np.prod(field.ufl_shape)
+    if not is_lagrange(field) or (field.ufl_shape and (scalar or not blocked)):
         raise ValueError(
-            f"{what} must be a scalar{' or vector' * vector} Lagrange function. Pass one component "
-            "(`u.sub(0)`), or interpolate it into a Lagrange space."
+            "field must be a scalar Lagrange function. Pass one component (`u.sub(0)`), or "
+            "interpolate it into a Lagrange space."
         )
 
 

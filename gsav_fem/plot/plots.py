@@ -58,7 +58,7 @@ def plot_field(
     Example:
         >>> ax = gs.plot_field(c, "start.png", title="t = 0", cmap="RdBu_r")
     """
-    check_field(field, "field")
+    check_field(field)
     if normal not in ("x", "y", "z"):
         raise ValueError(f'normal must be "x", "y" or "z", not {normal!r}.')
     if limits is not None and not _pair(limits, "limits")[0] < limits[1]:
