@@ -14,10 +14,9 @@ from dolfinx.cpp.io import perm_vtk
 from dolfinx.mesh import CellType
 
 from ..parallel import Array, Indices
+from .vtu import CELL_TYPES, DATA_BEGINS
 
-_SHAPES = {3: "interval", 5: "triangle", 9: "quadrilateral", 10: "tetrahedron", 12: "hexahedron"}
-_SHAPES |= dict(zip(range(68, 73), list(_SHAPES.values()), strict=True))  # those of any degree
-_DATA_BEGINS = b'<AppendedData encoding="raw">\n_'
+_SHAPES = {kind: shape for shape, kinds in CELL_TYPES.items() for kind in kinds}
 
 
 class Frame(NamedTuple):
@@ -92,13 +91,13 @@ def _read_piece(file: Path) -> dict[tuple[str, str], np.ndarray]:
     """The arrays of one rank's file, by section and name."""
     with _reading(file):
         content = file.read_bytes()
-        end = content.index(_DATA_BEGINS)
+        end = content.index(DATA_BEGINS)
         root, arrays = ElementTree.fromstring(content[:end] + b"</VTKFile>"), {}
         order: Literal["<", ">"] = "<" if root.attrib["byte_order"] == "LittleEndian" else ">"
         for section in root.findall(".//Piece/*"):
             for entry in section:
                 kind = np.dtype(entry.attrib["type"].lower()).newbyteorder(order)
-                at = end + len(_DATA_BEGINS) + int(entry.attrib["offset"])
+                at = end + len(DATA_BEGINS) + int(entry.attrib["offset"])
                 count = int(np.frombuffer(content, f"{order}u8", 1, at)[0]) // kind.itemsize
                 array = np.frombuffer(content, kind, count, at + 8)
                 components = int(entry.get("NumberOfComponents", 1))

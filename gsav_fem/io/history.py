@@ -1,5 +1,7 @@
 """One row of numbers for each step, in memory and in `history.csv`."""
 
+import csv
+import io
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -12,7 +14,7 @@ from ..parallel import Array
 from .files import replace_text
 
 SCALARS = ("t", "dt", "energy", "modified_energy", "dissipation")
-XI = re.compile(r"xi_\d+")
+_XI = re.compile(r"xi_\d+")
 # A spreadsheet takes a cell that begins like this for a formula, unless an apostrophe leads.
 _FORMULA = re.compile(r"'*[=+\-@＝＋－＠\s]")
 
@@ -61,7 +63,7 @@ class History:
         own = [*SCALARS, *self._xi, *self._masses, *["work"] * work]
         self._work = work
         for name in records:
-            if name in (*own, "xi", "work") or XI.fullmatch(name):
+            if name in (*own, "xi", "work") or _XI.fullmatch(name):
                 raise ValueError(
                     f"The history already uses the name {name!r}. Give the record another name."
                 )
@@ -123,8 +125,7 @@ class History:
 
     def arrays(self) -> dict[str, Array]:
         """The columns by name, with those of ξ side by side as "xi"."""
-        arrays = {name: self[name].copy() for name in self.columns if name not in self._xi}
-        return arrays | {"xi": self.rows[:, [self._places[name] for name in self._xi]]}
+        return _by_name(self.columns, self.rows)
 
     def _extend(self, rows: Array) -> None:
         end = self._count + len(rows)
@@ -153,6 +154,31 @@ class HistoryFile:
                 raise
 
 
+def read_history(path: Path) -> dict[str, Array]:
+    """What `History.arrays` gave for the rows of a `HistoryFile`."""
+    try:
+        content = path.read_bytes()
+        # A run that is going, or was killed, may have written a part of its last row.
+        stream = io.StringIO(content[: content.rfind(b"\n") + 1].decode("utf-8-sig"), newline="")
+        names = [_unguarded(name) for name in next(csv.reader(stream), [])]
+        if "t" not in names:
+            raise ValueError("it has no column t")
+        lines = stream.read().split()
+        rows = np.loadtxt(lines, delimiter=",", ndmin=2) if lines else np.empty((0, len(names)))
+        return _by_name(names, rows)
+    except (FileNotFoundError, ValueError, csv.Error) as error:
+        raise ValueError(
+            f"Cannot read {path}: it is missing, damaged or from another program ({error}). "
+            "Restore a copy, or let solve(..., resume=True) write it again from the checkpoint."
+        ) from None
+
+
+def _by_name(names: Sequence[str], rows: Array) -> dict[str, Array]:
+    columns = zip(names, rows.T, strict=True)
+    arrays = {name: column.copy() for name, column in columns if not _XI.fullmatch(name)}
+    return arrays | {"xi": rows[:, [i for i, name in enumerate(names) if _XI.fullmatch(name)]]}
+
+
 def _line(row: Array) -> str:
     return ",".join(map(repr, row.tolist())) + "\n"
 
@@ -161,7 +187,7 @@ def _guarded(name: str) -> str:
     return "'" + name if _FORMULA.match(name) else name
 
 
-def unguarded(cell: str) -> str:
+def _unguarded(cell: str) -> str:
     """The name that a cell of the header stands for."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 

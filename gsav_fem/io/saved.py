@@ -1,5 +1,6 @@
 """`load`: a run's folder, opened without the script that made it."""
 
+import json
 import os
 import warnings
 from contextlib import suppress
@@ -15,8 +16,9 @@ from ..arguments import number
 from ..flow.periods import remember
 from ..parallel import Array, on_root
 from .frames import Frame, read_frame, read_index, read_names
+from .history import read_history
+from .ownership import HISTORY, RECORD
 from .rebuild import SavedMesh
-from .records import read_history, read_settings
 
 SAME_TIME = 1e-9  # relative: more than a sum of steps loses, or than `_listed` rounds away
 LISTED = 40  # times in an error message
@@ -51,8 +53,8 @@ class SavedRun:
         self._entries = on_root(comm, lambda: _entries(folder))
         self.times: Array = np.array(list(self._entries), dtype=float)
         self.names: list[str] = on_root(comm, self._read_names)
-        self.history: dict[str, Array] = on_root(comm, lambda: read_history(folder))
-        self.settings: dict[str, Any] = on_root(comm, lambda: read_settings(folder))
+        self.history: dict[str, Array] = on_root(comm, lambda: read_history(folder / HISTORY))
+        self.settings: dict[str, Any] = on_root(comm, lambda: _read_settings(folder))
         self._meshes: list[SavedMesh] = []
         self._frame: tuple[float, Frame] | None = None  # the last that rank 0 read
         if "problem" not in self.settings:
@@ -182,6 +184,28 @@ def load(out: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> SavedR
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}.")
     return SavedRun(comm.bcast(Path(out).expanduser().absolute()), comm)
+
+
+def read_calls(folder: Path) -> list[dict[str, Any]]:
+    """What run.json says of each call of `solve`; nothing if it is missing or damaged."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        calls = json.loads((folder / RECORD).read_bytes())["runs"]
+        return [call for call in calls if isinstance(call["settings"], dict)]
+    return []
+
+
+def read_checkpoint(folder: Path) -> dict[str, Any]:
+    """The newest checkpoint's manifest that can be read, or nothing."""
+    for path in sorted(folder.glob("checkpoints/[0-9]*/checkpoint.json"), reverse=True):
+        with suppress(OSError, ValueError, TypeError):
+            return dict(json.loads(path.read_bytes()))
+    return {}
+
+
+def _read_settings(folder: Path) -> dict[str, Any]:
+    """The last call's settings. Without run.json, a checkpoint still describes the problem."""
+    calls = read_calls(folder)
+    return calls[-1]["settings"] if calls else read_checkpoint(folder).get("identity", {})
 
 
 def _entries(folder: Path) -> dict[float, _Entry]:

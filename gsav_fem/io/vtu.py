@@ -15,13 +15,14 @@ from . import sampling
 from .files import head
 
 # VTK's numbers for the linear cell and for the Lagrange cell of any degree.
-_CELL_TYPES = {
+CELL_TYPES = {
     "interval": (3, 68),
     "triangle": (5, 69),
     "quadrilateral": (9, 70),
     "tetrahedron": (10, 71),
     "hexahedron": (12, 72),
 }
+DATA_BEGINS = b'<AppendedData encoding="raw">\n_'
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 # How our files begin. VTK, DOLFINx and meshio each lay theirs out in another way.
 _OPENING = re.compile(
@@ -50,7 +51,7 @@ class Piece:
         self._widths = {name: _width(field) for name, field in self.fields.items()}
         spaces = [field.function_space for field in fields.values()]
         mesh, shape = spaces[0].mesh, spaces[0].mesh.topology.cell_name()
-        if shape not in _CELL_TYPES:
+        if shape not in CELL_TYPES:
             raise ValueError(f"Cannot write {shape} cells. Use tetrahedra or hexahedra.")
         degree = max(map(sampling.degree_of, fields.values()))
         broken = any(space.element.basix_element.discontinuous for space in spaces)
@@ -68,7 +69,7 @@ class Piece:
         self.topology = {
             '"connectivity"': connectivity.astype(index),
             '"offsets"': (element.dim * (self.cells + 1)).astype(index),
-            '"types"': np.full(len(self.cells), _CELL_TYPES[shape][degree > 1], dtype=np.uint8),
+            '"types"': np.full(len(self.cells), CELL_TYPES[shape][degree > 1], dtype=np.uint8),
         }
         # Version 2.2 reordered the nodes of Lagrange hexahedra; meshio reads only up to 1.0.
         self.version = "2.2" if shape == "hexahedron" and degree > 1 else "1.0"
@@ -103,7 +104,7 @@ class Piece:
                 offset += 8 + array.nbytes
             lines.append(f"</{section}>")
         yield self._document("UnstructuredGrid", [*lines, "</Piece>"])
-        yield b'<AppendedData encoding="raw">\n_'
+        yield DATA_BEGINS
         for arrays in sections.values():
             for array in arrays.values():
                 yield np.uint64(array.nbytes).tobytes()

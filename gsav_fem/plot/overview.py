@@ -6,8 +6,7 @@ from datetime import timedelta
 from typing import Any
 
 from ..io.identity import PROBED
-from ..io.records import read_calls, read_checkpoint
-from ..io.saved import SavedRun
+from ..io.saved import SavedRun, read_calls, read_checkpoint
 from ..parallel import on_root
 from .films import arrange, drawable
 from .plots import File, plot_energy, plot_field, save
