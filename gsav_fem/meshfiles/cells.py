@@ -8,7 +8,7 @@ from dolfinx.io.gmsh import PhysicalGroup
 
 from ..parallel import Array, Indices
 from . import checks, groups, node_sets, simplices
-from .formats.raw import REMESH, SAVE_AGAIN, CellArray, RawMesh, UnusableMesh, joined, listed
+from .formats.raw import REMESH, CellArray, RawMesh, UnusableMesh, damaged, joined, listed
 from .shapes import distinct
 
 _FLAT = 1e-10  # thickness, relative to the size of the mesh, below which an axis is dropped
@@ -114,7 +114,7 @@ def _tidy(raw: RawMesh, points: Array, top: list[CellArray], cells: CellArray) -
 
 def _check_nodes(cell_arrays: list[CellArray], count: int) -> None:
     if any(cells.nodes.min() < 0 or cells.nodes.max() >= count for cells in cell_arrays):
-        raise UnusableMesh(f"its elements use nodes that it does not have. {SAVE_AGAIN}")
+        raise damaged("its elements use nodes that it does not have")
 
 
 def _in_dolfinx_order(cells: CellArray) -> tuple[int, Indices]:
@@ -155,9 +155,7 @@ def _complete(shape: str, points: Array, nodes: Indices) -> tuple[Array, Indices
 def _flatten(points: Array, cells: CellArray) -> Array:
     """Drop z, and then y, if the mesh does not extend along it."""
     if not (np.abs(points) < _LARGEST_COORDINATE).all():
-        raise UnusableMesh(
-            f"some coordinates are not finite numbers below {_LARGEST_COORDINATE:g}. {SAVE_AGAIN}"
-        )
+        raise damaged(f"some coordinates are not finite numbers below {_LARGEST_COORDINATE:g}")
     extent = np.ptp(points, axis=0)
     axes = np.flatnonzero(extent > _FLAT * extent.max())
     if len(axes) < cells.dim:

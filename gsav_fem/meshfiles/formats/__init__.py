@@ -21,7 +21,7 @@ from . import (
     vtu,
     xdmf,
 )
-from .raw import SAVE_AGAIN, RawMesh, Source, UnusableMesh
+from .raw import RawMesh, Source, UnusableMesh, damaged
 from .text import load
 
 type Reader = Callable[[Source], RawMesh]
@@ -78,9 +78,9 @@ def read(path: Path, tags: str | None) -> RawMesh:
     except (UnusableMesh, ImportError, PermissionError):
         raise
     except Exception as error:  # a parser meets bad input with any kind of exception
-        raise UnusableMesh(
-            f"it does not read as a {suffix} mesh ({type(error).__name__}: {str(error)[:200]}). "
-            f"It may be cut short, or be of another format. {SAVE_AGAIN}"
+        raise damaged(
+            f"it does not read as a {suffix} mesh ({type(error).__name__}: "
+            f"{str(error)[:200]}). It may be cut short, or be of another format"
         ) from error
 
 
@@ -94,5 +94,5 @@ def _reader(content: bytes, suffix: str) -> Reader:
             f"{', '.join(_READERS)}."
         )
     if not content:
-        raise UnusableMesh(f"it is empty. {SAVE_AGAIN}")
+        raise damaged("it is empty")
     return _READERS[suffix]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...parallel import Array, Indices
 from .numbers import integers, parse
-from .raw import SAVE_AGAIN, CellArray, UnusableMesh, cell_array
+from .raw import CellArray, UnusableMesh, cell_array, damaged
 from .text import decode, load, named_file, with_includes
 
 _INCLUDE = r"(?im)^[ \t]*\*INCLUDE\s*,\s*INPUT\s*=(.*)"
@@ -121,7 +121,7 @@ def elements(keyword: Keyword) -> CellArray:
             fields += row[: size + 1]
             row = []
     if row:
-        raise UnusableMesh(f"element {row[0].strip()} lacks nodes: it is cut short. {SAVE_AGAIN}")
+        raise damaged(f"element {row[0].strip()} lacks nodes: it is cut short")
     table = integers(parse(" ".join(fields))).reshape(-1, size + 1)
     return cell_array(shape, table[:, 1:], numbers=table[:, 0])
 

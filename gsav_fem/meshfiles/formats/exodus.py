@@ -9,7 +9,6 @@ from ..shapes import FACETS, by_value
 from . import hdf5, netcdf
 from .elements import Elements
 from .raw import (
-    SAVE_AGAIN,
     CellArray,
     Group,
     NodeSet,
@@ -17,6 +16,7 @@ from .raw import (
     Source,
     UnusableMesh,
     cell_array,
+    damaged,
     unsupported,
 )
 from .text import decode
@@ -50,7 +50,7 @@ def read(source: Source) -> RawMesh:
     elif source.content.startswith(b"CDF"):
         variables = netcdf.read_all(source.content)
     else:
-        raise UnusableMesh(f"it is not a netCDF file, so it is not an Exodus mesh. {SAVE_AGAIN}")
+        raise damaged("it is not a netCDF file, so it is not an Exodus mesh")
     axes = [variables[name] for name in ("coordx", "coordy", "coordz") if name in variables]
     if not axes and "coord" not in variables:
         raise UnusableMesh(
@@ -106,7 +106,7 @@ def _text(characters: np.ndarray) -> str:
 def _places(numbers: np.ndarray, count: int, name: str) -> Indices:
     places = numbers.astype(np.int64) - 1
     if ((places < 0) | (places >= count)).any():
-        raise UnusableMesh(f"the set {name!r} has members that the mesh lacks. {SAVE_AGAIN}")
+        raise damaged(f"the set {name!r} has members that the mesh lacks")
     return places
 
 
@@ -172,8 +172,6 @@ def _side_sets(
         )
         index = side - 1 - 2 * is_shell
         if side < 1 or index >= len(FACETS[cells.shape]):
-            raise UnusableMesh(
-                f"a side set names side {side} of a {types[block]}, which has none. {SAVE_AGAIN}"
-            )
+            raise damaged(f"a side set names side {side} of a {types[block]}, which has none")
         parts[k].append(cells if index < 0 else cells.facet(index))
     return [Group(name, tag, parts[k]) for k, tag, name in sets]

@@ -17,7 +17,7 @@ import numpy as np
 from dolfinx.io import XDMFFile
 
 from .numbers import check_claim
-from .raw import SAVE_AGAIN, Source, UnusableMesh
+from .raw import Source, UnusableMesh, damaged
 from .text import decode
 
 SIGNATURE = b"\x89HDF"
@@ -69,9 +69,7 @@ def _with_h5py(file: Path, pattern: str, scratch: Path) -> dict[str, np.ndarray]
             "Run `pip install h5py`."
         )
     if run.returncode:
-        raise UnusableMesh(
-            f"HDF5 cannot read {file}, which may be cut short: {reason}. {SAVE_AGAIN}"
-        )
+        raise damaged(f"HDF5 cannot read {file}, which may be cut short: {reason}")
     return pickle.loads(target.read_bytes())  # type: ignore[no-any-return]
 
 

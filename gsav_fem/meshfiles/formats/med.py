@@ -9,7 +9,6 @@ from ...parallel import Indices
 from ..shapes import by_value
 from . import hdf5
 from .raw import (
-    SAVE_AGAIN,
     CellArray,
     Group,
     NodeSet,
@@ -17,6 +16,7 @@ from .raw import (
     Source,
     UnusableMesh,
     cell_array,
+    damaged,
     listed,
     unsupported,
 )
@@ -42,7 +42,7 @@ _NAME_LENGTH = 80
 
 def read(source: Source) -> RawMesh:
     if not source.content.startswith(hdf5.SIGNATURE):
-        raise UnusableMesh(f"it is not an HDF5 file, so it is not a MED mesh. {SAVE_AGAIN}")
+        raise damaged("it is not an HDF5 file, so it is not a MED mesh")
     arrays = hdf5.read_all(source, r"(ENS_MAA|FAS)/.*")
     name, step = _only_mesh(arrays)
     axes = arrays.get(f"ENS_MAA/{name}@ESP", arrays[f"ENS_MAA/{name}@DIM"]).item()

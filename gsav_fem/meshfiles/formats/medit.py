@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from .numbers import Cursor, check_claim, integers, parse
-from .raw import SAVE_AGAIN, RawMesh, Source, UnusableMesh, cell_array, unsupported
+from .raw import RawMesh, Source, UnusableMesh, cell_array, damaged, unsupported
 
 _TYPES = {
     "edges": ("interval", 2),
@@ -42,10 +42,7 @@ def read(source: Source) -> RawMesh:
     sections = [(k.decode(), body) for k, body in zip(pieces[::2], pieces[1::2], strict=True)]
     bodies = {name.lower(): body for name, body in sections}
     if not {"dimension", "vertices"} <= bodies.keys():
-        raise UnusableMesh(
-            "it has no Dimension and Vertices: it is cut short, or is not a Medit mesh. "
-            + SAVE_AGAIN
-        )
+        raise damaged("it has no Dimension and Vertices: it is cut short, or is not a Medit mesh")
     axes = _checked_dimension(int(bodies["dimension"]))
     cursor = Cursor(bodies["vertices"])
     mesh = RawMesh(cursor.table(cursor.one("i8"), [("f8", axes), ("f8", 1)], "nodes")[0], [])
@@ -69,7 +66,7 @@ def read_binary(source: Source) -> RawMesh:
     """Each keyword's code is followed by the place of the next."""
     cursor = Cursor(source.content, "<" if source.content[0] else ">")
     if cursor.one("i4") != 1 or (version := cursor.one("i4")) not in (1, 2, 3, 4):
-        raise UnusableMesh(f"it is not a binary Medit mesh. {SAVE_AGAIN}")
+        raise damaged("it is not a binary Medit mesh")
     real, whole = "f4" if version == 1 else "f8", "i8" if version == 4 else "i4"
     mesh, axes = RawMesh(np.empty((0, 3)), []), 3
     while (code := cursor.one("i4")) != _END:

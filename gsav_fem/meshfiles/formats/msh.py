@@ -12,7 +12,7 @@ from ..shapes import by_value
 from . import msh4, neper
 from .msh_types import element_type
 from .numbers import Cursor, Numbering, check_claim, integers, parse, row_starts, rows_at
-from .raw import NO_TAG, SAVE_AGAIN, CellArray, RawMesh, Source, UnusableMesh, cell_array, joined
+from .raw import NO_TAG, CellArray, RawMesh, Source, UnusableMesh, cell_array, damaged, joined
 from .text import decode
 
 type Names = list[tuple[str, int, int]]
@@ -98,7 +98,7 @@ def _sections(content: bytes) -> dict[str, list[bytes]]:
         name = start[1].decode()
         end = content.find(b"$End" + start[1], start.end())
         if end < 0:
-            raise UnusableMesh(f"it has no $End{name}: it is cut short. {SAVE_AGAIN}")
+            raise damaged(f"it has no $End{name}: it is cut short")
         sections[name].append(content[start.end() : end])
         position = end + 1
     return sections
@@ -106,9 +106,9 @@ def _sections(content: bytes) -> dict[str, list[bytes]]:
 
 def _require(sections: dict[str, list[bytes]], nodes: list[tuple[Indices, Array]]) -> None:
     if not nodes or not sections["Elements"]:
-        raise UnusableMesh(
+        raise damaged(
             f"it has no {'$Elements' if nodes else '$Nodes'}: it is cut short, or was saved "
-            f"before meshing. {SAVE_AGAIN}"
+            "before meshing"
         )
 
 

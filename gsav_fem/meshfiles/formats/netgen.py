@@ -6,16 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from .numbers import check_claim, parse
-from .raw import (
-    SAVE_AGAIN,
-    CellArray,
-    Group,
-    RawMesh,
-    Source,
-    UnusableMesh,
-    cell_array,
-    unsupported,
-)
+from .raw import CellArray, Group, RawMesh, Source, UnusableMesh, cell_array, damaged, unsupported
 from .text import decode
 
 # By dimension and number of nodes: the shape, and the nodes in VTK's order but for a mirror image.
@@ -46,7 +37,7 @@ def read(source: Source) -> RawMesh:
             "its curvedelements cannot be read. Save it before Curve(), or after SecondOrder()."
         )
     if "points" not in sections:
-        raise UnusableMesh(f"it has no points: it is cut short. {SAVE_AGAIN}")
+        raise damaged("it has no points: it is cut short")
     dim = int(sections.get("dimension", 3))
     points = parse(" ".join(_lines(sections["points"], "nodes"))).reshape(-1, 3)
     mesh = RawMesh(points, [], is_whole=True)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...parallel import Array, Indices
-from .raw import SAVE_AGAIN, UnusableMesh
+from .raw import UnusableMesh, damaged
 
 _LARGEST = 2**53  # up to here, a float holds every whole number
 
@@ -14,9 +14,8 @@ _LARGEST = 2**53  # up to here, a float holds every whole number
 def check_claim(count: int, what: str, room: int) -> None:
     """Refuse a count in a header before memory is allocated for it."""
     if not 0 <= count <= room:
-        raise UnusableMesh(
-            f"its header claims {count} {what}, more than the file holds, so it seems cut short. "
-            + SAVE_AGAIN
+        raise damaged(
+            f"its header claims {count} {what}, more than the file holds, so it seems cut short"
         )
 
 
@@ -49,9 +48,7 @@ def is_whole(values: np.ndarray) -> np.ndarray:
 
 def integers(values: np.ndarray) -> Indices:
     if values.dtype.kind == "f" and not (whole := is_whole(values)).all():
-        raise UnusableMesh(
-            f"it has {values[~whole][0]:g} where a whole number below 2^53 belongs. {SAVE_AGAIN}"
-        )
+        raise damaged(f"it has {values[~whole][0]:g} where a whole number below 2^53 belongs")
     return values.astype(np.int64)
 
 
@@ -97,7 +94,7 @@ class Cursor:
         """What a header does not count would be lost."""
         rest = self.content[self.position :].strip() if self.byte_order else b""
         if rest or self.position < len(self._parsed):
-            raise UnusableMesh(f"it has more {what} than its header says. {SAVE_AGAIN}")
+            raise damaged(f"it has more {what} than its header says")
 
 
 def row_starts(values: Indices, width: Callable[[memoryview, int], int]) -> Indices:
@@ -107,7 +104,7 @@ def row_starts(values: Indices, width: Callable[[memoryview, int], int]) -> Indi
         starts.append(position)
         step = width(view, position)
         if not 0 < step <= len(view) - position:
-            raise UnusableMesh(f"its list of elements is cut short. {SAVE_AGAIN}")
+            raise damaged("its list of elements is cut short")
         position += step
     return np.array(starts, dtype=np.int64)
 
@@ -138,9 +135,8 @@ class Numbering:
         """The place of each number."""
         slots, known = self._search(numbers)
         if not known.all():
-            raise UnusableMesh(
-                f"it uses {self.what}s that it does not have, such as {numbers[~known][0]}. "
-                + SAVE_AGAIN
+            raise damaged(
+                f"it uses {self.what}s that it does not have, such as {numbers[~known][0]}"
             )
         return self.places[slots]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .numbers import Cursor, check_claim
-from .raw import SAVE_AGAIN, RawMesh, Source, UnusableMesh
+from .raw import RawMesh, Source, UnusableMesh, damaged
 from .surfaces import faces
 from .text import decode
 
@@ -25,7 +25,7 @@ class _Property(NamedTuple):
 def read(source: Source) -> RawMesh:
     header = re.match(rb"(?s)ply\s.*?format (\w+)(.*?)\nend_header[ \r]*\n", source.content)
     if header is None:
-        raise UnusableMesh(f"it has no whole PLY header, so it is not a PLY file. {SAVE_AGAIN}")
+        raise damaged("it has no whole PLY header, so it is not a PLY file")
     elements: list[tuple[str, int, list[_Property]]] = []
     for line in decode(header[2]).splitlines():
         match line.split():

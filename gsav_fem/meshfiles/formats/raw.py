@@ -14,7 +14,6 @@ from ...parallel import Array, Indices
 from ..shapes import FACET_SHAPES, FACETS, SHAPES
 
 NO_TAG = np.iinfo(np.int64).min  # every number that DOLFINx can hold may be a tag
-SAVE_AGAIN = "Copy the file again, or save it anew from the tool that made it."
 REMESH = "Remesh with triangles, quadrilaterals, tetrahedra or hexahedra of first or second order."
 
 _SERENDIPITY = {("quadrilateral", 8): 9, ("hexahedron", 20): 27}
@@ -126,6 +125,12 @@ def joined(cell_arrays: Iterable[CellArray]) -> list[CellArray]:
         )
         for (shape, _, gmsh_order), same in kinds.items()
     ]
+
+
+def damaged(cause: str) -> UnusableMesh:
+    return UnusableMesh(
+        f"{cause}. Copy the file again, or save it anew from the tool that made it."
+    )
 
 
 def unsupported(kind: str) -> UnusableMesh:

@@ -8,7 +8,7 @@ import numpy as np
 from ..shapes import FACET_SHAPES, by_value, distinct
 from .elements import Elements
 from .numbers import Cursor, check_claim, parse
-from .raw import SAVE_AGAIN, CellArray, Group, RawMesh, Source, UnusableMesh, cell_array
+from .raw import CellArray, Group, RawMesh, Source, UnusableMesh, cell_array, damaged
 from .text import decode
 
 _STL_HEADER, _STL_TRIANGLE = 80, 50  # bytes
@@ -41,7 +41,7 @@ def read_stl(source: Source) -> RawMesh:
             cursor.check_end("triangles")
     else:
         if b"endsolid" not in content[content.lower().rfind(b"vertex") :].lower():
-            raise UnusableMesh(f"it has no endsolid: it is cut short. {SAVE_AGAIN}")
+            raise damaged("it has no endsolid: it is cut short")
         _, *pieces = re.split(rb"(?im)^[ \t]*solid\b(.*)", content)
         for name, body in zip(pieces[::2], pieces[1::2], strict=True):
             lines = re.findall(rb"(?i)\svertex\s+(\S+\s+\S+\s+\S+)", body)

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from xml.etree import ElementTree
 
-from .raw import SAVE_AGAIN, UnusableMesh
+from .raw import UnusableMesh, damaged
 
 _MOST_INCLUDES = 20  # of one file; more come from files that include one another
 
@@ -40,7 +40,7 @@ def parse_xml(content: bytes) -> ElementTree.Element:
     try:
         return ElementTree.fromstring(decode(content))
     except ElementTree.ParseError as error:
-        raise UnusableMesh(f"it is cut short, or is not XML ({error}). {SAVE_AGAIN}") from None
+        raise damaged(f"it is cut short, or is not XML ({error})") from None
 
 
 def named_file(folder: Path, name: str) -> Path:
@@ -60,7 +60,7 @@ def with_includes(text: str, folder: Path, statement: str) -> str:
         file = named_file(folder, match[1]).resolve()
         uses[file] = uses.get(file, 0) + 1
         if uses[file] > _MOST_INCLUDES:
-            raise UnusableMesh(f"it includes {file} again and again. {SAVE_AGAIN}")
+            raise damaged(f"it includes {file} again and again")
         return re.sub(statement, included, decode(load(file))) + "\n"
 
     return re.sub(statement, included, text)

@@ -9,7 +9,7 @@ import numpy as np
 from ...parallel import Array, Indices
 from . import arrays, vtk_cells
 from .numbers import check_claim, integers, parse, row_starts
-from .raw import NO_TAG, SAVE_AGAIN, RawMesh, Source, UnusableMesh
+from .raw import NO_TAG, RawMesh, Source, UnusableMesh, damaged
 from .text import decode
 
 _TYPES = {"char": "i1", "short": "i2", "int": "i4", "long": "i8", "float": "f4", "double": "f8"}
@@ -57,7 +57,7 @@ def read(source: Source) -> RawMesh:
     if "DIMENSIONS" in grid:
         points, types, sizes, nodes = _grid(grid, points, len(source.content) + _FREE_GRID)
     elif points is None or not lists or ("CELLS" in lists and types is None):
-        raise UnusableMesh(f"it has no cells, or is cut short. {SAVE_AGAIN}")
+        raise damaged("it has no cells, or is cut short")
     else:
         names = [name for name in _CELL_LISTS if name in lists]
         sizes, nodes = (np.concatenate([lists[name][k] for name in names]) for k in (0, 1))
@@ -108,7 +108,7 @@ class _File:
     def __init__(self, content: bytes) -> None:
         header = re.match(rb"(?i)# vtk DataFile[^\n]*\n(?:[^\n]*\n)?\s*(ASCII|BINARY)\s", content)
         if header is None:
-            raise UnusableMesh(f"it has no whole VTK header, so it is not a VTK file. {SAVE_AGAIN}")
+            raise damaged("it has no whole VTK header, so it is not a VTK file")
         self.content, self.position = content, header.end()
         self.is_binary = header[1].upper() == b"BINARY"
 
@@ -144,7 +144,7 @@ class _File:
         else:
             match = re.compile(rb"(?:\s*+\S++){%d}+" % count).match(self.content, self.position)
             if match is None:
-                raise UnusableMesh(f"it is cut short before the last of its {what}. {SAVE_AGAIN}")
+                raise damaged(f"it is cut short before the last of its {what}")
             self.position, values = match.end(), parse(match[0])
             values = values.astype(dtype) if dtype.kind == "f" else integers(values)
         return values.reshape(rows, columns)

@@ -5,7 +5,7 @@ import numpy as np
 from ...parallel import Array, Indices
 from ..shapes import FACET_SHAPES, SHAPES, by_value
 from .numbers import check_claim, rows_at
-from .raw import SAVE_AGAIN, CellArray, UnusableMesh, cell_array
+from .raw import CellArray, UnusableMesh, cell_array, damaged
 
 EMPTY, POLYVERTEX, POLYLINE, STRIP, POLYGON, PIXEL, VOXEL = 0, 2, 4, 6, 7, 8, 11
 _TRIANGLE_WITH_CENTRE, _LAGRANGE_HEXAHEDRON = 34, 72
@@ -38,7 +38,7 @@ def cell_arrays(
     sizes = np.diff(offsets)
     check_claim(int(offsets.max()), "nodes of cells", len(nodes))
     if len(sizes) != len(types) or (sizes < 0).any() or offsets[0] < 0:
-        raise UnusableMesh(f"its cells do not match their types: it is cut short. {SAVE_AGAIN}")
+        raise damaged("its cells do not match their types: it is cut short")
     found = []
     for kind, same in by_value(types).items():
         for size, rows in by_value(sizes[same]).items():

@@ -16,7 +16,7 @@ from ...parallel import Indices
 from ..shapes import distinct
 from . import arrays, vtk_cells
 from .numbers import Cursor, check_claim, integers, parse
-from .raw import NO_TAG, SAVE_AGAIN, RawMesh, Source, UnusableMesh
+from .raw import NO_TAG, RawMesh, Source, UnusableMesh, damaged
 from .text import load, named_file, parse_xml
 
 _BEST_COMPRESSION = 10_000  # no array of nodes or cells shrinks by more
@@ -65,7 +65,7 @@ def _merged(pieces: list[RawMesh]) -> RawMesh:
     for piece, own in zip(pieces, np.split(node, np.cumsum(sizes)), strict=False):
         for cells in piece.cell_arrays:
             if cells.nodes.min() < 0 or cells.nodes.max() >= len(own):
-                raise UnusableMesh(f"its elements use nodes that it does not have. {SAVE_AGAIN}")
+                raise damaged("its elements use nodes that it does not have")
             numbers = count + cells.numbers
             mesh.cell_arrays.append(cells._replace(nodes=own[cells.nodes], numbers=numbers))
         count += sum(len(cells.nodes) for cells in piece.cell_arrays)
@@ -81,7 +81,7 @@ class _File:
         if match := re.search(rb"<AppendedData([^>]*)>\s*_", content):  # which need not be XML
             end = content.rfind(b"</AppendedData>")
             if end < 0:
-                raise UnusableMesh(f"it is cut short. {SAVE_AGAIN}")
+                raise damaged("it is cut short")
             self.appended, self.is_raw = content[match.end() : end], b"raw" in match[1]
             content = content[: match.start()] + b"</VTKFile>"
         self.root = root = parse_xml(content)
@@ -150,7 +150,7 @@ class _File:
             values = np.frombuffer(data, dtype, len(data) // dtype.itemsize)
         check_claim(count, what, len(values))
         if len(values) > count and item.get("Name") == "offsets":
-            raise UnusableMesh(f"it has more cells than its header says. {SAVE_AGAIN}")
+            raise damaged("it has more cells than its header says")
         return values[:count]
 
     def _stored(self, item: Element, text: str) -> bytes:
