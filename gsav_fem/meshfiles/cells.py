@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx.io.gmsh import PhysicalGroup
 
 from ..parallel import Array, Indices
-from . import checks, groups, node_sets, simplices
+from . import checks, groups, node_sets
 from .formats.raw import REMESH, CellArray, RawMesh, UnusableMesh, damaged, joined, listed
 from .shapes import distinct
 
@@ -57,7 +57,7 @@ def tidy(raw: RawMesh) -> Cells:
     )
     if any(cells.nodes.shape != cells.vertices.shape for cells in top):
         raise UnusableMesh(f"{cause}, which can be read at first order only. {cure}")
-    (split,) = joined(map(simplices.split, top))
+    (split,) = joined(map(_split, top))
     cause += f", so each cell is cut into {'triangles' if dim == 2 else 'tetrahedra'}"
     try:
         cells = _tidy(raw, points, top, split)
@@ -98,7 +98,7 @@ def _tidy(raw: RawMesh, points: Array, top: list[CellArray], cells: CellArray) -
     members = joined(part._replace(nodes=part.vertices) for part in members)
     _check_nodes(members, len(raw.points))
     if cells is not top[0]:
-        members = joined(map(simplices.split, members))
+        members = joined(map(_split, members))
     tagged = {
         dim: groups.tagged(parts, cells.shape, renumber)
         for dim in range(cells.dim + 1)
@@ -110,6 +110,25 @@ def _tidy(raw: RawMesh, points: Array, top: list[CellArray], cells: CellArray) -
             "do not, and read -1 as everywhere. Give those measures tags that are positive."
         )
     return Cells(cells.shape, degree, points, renumber[nodes], tagged, names, warnings)
+
+
+def _split(cells: CellArray) -> CellArray:
+    """Cut cells into triangles or tetrahedra, as DOLFINx's forms take one type of cell only.
+
+    Each cell's lowest vertex is joined to the facets that lack it. A face is cut by the same rule,
+    so both of its cells, and its groups, agree on the diagonal.
+    """
+    if cells.nodes.shape[1] == cells.dim + 1:
+        return cells._replace(gmsh_order=False)
+    rows = cells._replace(numbers=np.arange(len(cells.nodes)))
+    (bases,) = joined(map(_split, rows.facets()))
+    bases = bases.take(np.argsort(bases.numbers, kind="stable"))
+    apex = cells.nodes.min(axis=1)[bases.numbers]
+    # A face that has the apex has it as its own lowest vertex, and so in both of its triangles.
+    keep = (bases.nodes != apex[:, None]).all(axis=1)
+    shape = "triangle" if cells.dim == 2 else "tetrahedron"
+    nodes = np.column_stack([apex, bases.nodes])
+    return CellArray(shape, nodes, bases.tags, cells.numbers[bases.numbers]).take(keep)
 
 
 def _check_nodes(cell_arrays: list[CellArray], count: int) -> None:

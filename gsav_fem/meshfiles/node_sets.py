@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..parallel import Indices
 from .formats.raw import CellArray, Group, NodeSet, RawMesh, cell_array, joined
-from .shapes import by_value, distinct
+from .shapes import by_value
 
 
 def as_groups(
@@ -38,7 +38,7 @@ def as_groups(
     rest = [k for k in np.flatnonzero(sets.is_thin).tolist() if k not in found]
     if rest and top[0].dim == 3:
         sides = [edge for cells in top for face in cells.facets() for edge in face.facets()]
-        ((edges, _),) = map(_counted, joined(sides))
+        ((edges, _),) = map(CellArray.counted, joined(sides))
         owners, rows = sets.within(edges)
         inside = by_value(owners)
         found |= {k: [edges.take(rows[inside[k]])] for k in rest if k in inside}
@@ -115,7 +115,7 @@ class _Sets:
 
     def facets(self, top: list[CellArray]) -> dict[int, list[CellArray]]:
         """Boundary facets, and those inside the mesh that reach nodes which the former miss."""
-        kinds = [_counted(same) for same in joined(f for cells in top for f in cells.facets())]
+        kinds = [same.counted() for same in joined(f for cells in top for f in cells.facets())]
         candidates = [(facets, uses, *self.within(facets)) for facets, uses in kinds]
         reached = np.concatenate(
             [
@@ -157,9 +157,3 @@ class _Sets:
 
     def _keys(self, sets: Indices, vertices: Indices) -> Indices:
         return sets[:, None] * self.node_count + vertices
-
-
-def _counted(entities: CellArray) -> tuple[CellArray, Indices]:
-    """Each entity once, and how often it came."""
-    first, number = distinct(np.sort(entities.nodes, axis=1))
-    return entities.take(first), np.bincount(number)

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ...parallel import Indices
-from ..shapes import by_value, distinct
+from ..shapes import by_value
 from .raw import CellArray, joined
 
 
@@ -37,8 +37,6 @@ class Elements:
     def _free(self) -> set[tuple[int, ...]]:
         free: set[tuple[int, ...]] = set()
         for facets in joined(facets for cells in self.cell_arrays for facets in cells.facets()):
-            rows = np.sort(facets.nodes)
-            first, number = distinct(rows)
-            alone = rows[first[np.bincount(number) == 1]]
-            free.update(map(tuple, alone.tolist()))
+            once, uses = facets.counted()
+            free.update(map(tuple, np.sort(once.nodes[uses == 1]).tolist()))
         return free

@@ -11,7 +11,7 @@ from dolfinx.cpp.io import perm_gmsh, perm_vtk
 from dolfinx.mesh import CellType
 
 from ...parallel import Array, Indices
-from ..shapes import FACET_SHAPES, FACETS, SHAPES
+from ..shapes import FACET_SHAPES, FACETS, SHAPES, distinct
 
 NO_TAG = np.iinfo(np.int64).min  # every number that DOLFINx can hold may be a tag
 REMESH = "Remesh with triangles, quadrilaterals, tetrahedra or hexahedra of first or second order."
@@ -60,6 +60,11 @@ class CellArray(NamedTuple):
 
     def facets(self) -> list["CellArray"]:
         return [self.facet(index) for index in range(len(FACETS[self.shape]))]
+
+    def counted(self) -> tuple["CellArray", Indices]:
+        """Each element once, whatever the order of its nodes, and how often it came."""
+        first, number = distinct(np.sort(self.nodes, axis=1))
+        return self.take(first), np.bincount(number)
 
     def in_dolfinx_order(self) -> Indices:
         """The nodes, with -1 for those that a serendipity cell lacks."""

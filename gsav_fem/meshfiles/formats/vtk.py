@@ -75,8 +75,7 @@ def read(source: Source) -> RawMesh:
         tags = arrays.as_tags(chosen, data[chosen], len(types))
     if "vtkGhostType" in data:
         types = vtk_cells.without_ghosts(types, data["vtkGhostType"].ravel())
-    offsets = np.concatenate([[0], np.cumsum(sizes)])
-    mesh.cell_arrays = vtk_cells.cell_arrays(points, types, offsets, nodes, tags)
+    mesh.cell_arrays = vtk_cells.cell_arrays(points, types, sizes, nodes, tags)
     return mesh
 
 

@@ -32,12 +32,12 @@ def without_ghosts(types: Indices, ghost_types: np.ndarray) -> Indices:
 
 
 def cell_arrays(
-    points: Array, types: Indices, offsets: Indices, nodes: Indices, tags: Indices
+    points: Array, types: Indices, sizes: Indices, nodes: Indices, tags: Indices
 ) -> list[CellArray]:
-    """Cell k has nodes[offsets[k] : offsets[k + 1]]."""
-    sizes = np.diff(offsets)
+    """Each cell has the next `sizes[k]` of the nodes."""
+    offsets = np.concatenate([[0], np.cumsum(sizes)])
     check_claim(int(offsets.max()), "nodes of cells", len(nodes))
-    if len(sizes) != len(types) or (sizes < 0).any() or offsets[0] < 0:
+    if len(sizes) != len(types) or (sizes < 0).any():
         raise damaged("its cells do not match their types: it is cut short")
     found = []
     for kind, same in by_value(types).items():

@@ -95,7 +95,7 @@ class _File:
         self.room *= _BEST_COMPRESSION if root.get("compressor") else 1
         for piece in root.iter("Piece"):
             check_claim(int(piece.get("NumberOfPoints", 0)), "nodes", self.room)
-        self.byte_order = ">" if root.get("byte_order") == "BigEndian" else "<"
+        self.byte_order: Any = ">" if root.get("byte_order") == "BigEndian" else "<"
         self.offsets = sorted(int(item.attrib["offset"]) for item in root.iterfind(".//*[@offset]"))
 
     def piece(self, piece: Element, wanted: str | None) -> RawMesh:
@@ -123,8 +123,7 @@ class _File:
             tags = arrays.as_tags(name, self.array(items[name], count), len(types))
         if "vtkGhostType" in items:
             types = vtk_cells.without_ghosts(types, self.array(items["vtkGhostType"], len(types)))
-        offsets = np.concatenate([[0], np.cumsum(sizes)])
-        mesh.cell_arrays = vtk_cells.cell_arrays(mesh.points, types, offsets, nodes, tags)
+        mesh.cell_arrays = vtk_cells.cell_arrays(mesh.points, types, sizes, nodes, tags)
         return mesh
 
     def _cells(self, piece: Element, name: str, count: int) -> tuple[Indices, Indices, Indices]:
@@ -144,8 +143,7 @@ class _File:
             if item.get("type") == "Float32":
                 values = values.astype(np.float32)
         else:
-            dtype = np.dtype(item.attrib["type"].lower())
-            dtype = dtype.newbyteorder(">" if self.byte_order == ">" else "<")
+            dtype = np.dtype(item.attrib["type"].lower()).newbyteorder(self.byte_order)
             data = self._unpack(self._stored(item, text), count * dtype.itemsize)
             values = np.frombuffer(data, dtype, len(data) // dtype.itemsize)
         check_claim(count, what, len(values))
