@@ -5,8 +5,8 @@ import math
 from dolfinx import fem
 
 from ..parallel import reduce
-from .cells import mesh_size
-from .level_set import LevelSet, interface
+from .cells import mesh_size, simplex_sizes
+from .level_set import LevelSet, crossings
 
 
 def interface_size(field: fem.Function, level: float) -> float:
@@ -34,7 +34,9 @@ def interface_size(field: fem.Function, level: float) -> float:
     levels, total = LevelSet(field, level), 0.0
     for batch in levels:
         corners = levels.corners(batch, 1, levels.mesh.topology.dim)
-        total += interface(batch.x.reshape(-1, 3)[corners], batch.height.ravel()[corners])
+        x, height = batch.x.reshape(-1, 3)[corners], batch.height.ravel()[corners]
+        for part in crossings(x, height, (height > 0).sum(axis=1)):
+            total += simplex_sizes(part).sum()
     return float(reduce(levels.mesh.comm, [total])[0])
 
 

@@ -9,7 +9,7 @@ from dolfinx import fem
 from ..arguments import number
 from ..io import sampling
 from ..parallel import Array, Indices
-from .cells import batches, check_shape, largest_value, simplex_sizes
+from .cells import batches, check_shape, largest_value
 
 # Parts to each gap between nodes, by dimension. The error falls with their square, and the cost
 # grows with their power of the dimension (tuned).
@@ -85,18 +85,20 @@ class LevelSet:
         return np.take_along_axis(corners, np.argsort(-batch.height.ravel()[corners]), axis=1)
 
 
-def interface(x: Array, height: Array) -> float:
-    """The measure of the zero set in simplices whose corners are in order of falling height."""
-    above, total = (height > 0).sum(axis=1), 0.0
+def crossings(x: Array, height: Array, above: Indices) -> Iterator[Array]:
+    """The zero set in some simplices, as arrays of simplices that have one corner fewer.
+
+    The corners are in order of falling height, and the first `above` of them count as above zero.
+    `x` holds whatever is to be interpolated between them.
+    """
     for count, upper, lower in _CROSSINGS[height.shape[1] - 1]:
         h, p = height[above == count, :, None], x[above == count]
-        crossing = h[:, upper] / (h[:, upper] - h[:, lower])
-        total += simplex_sizes(p[:, upper] + crossing * (p[:, lower] - p[:, upper])).sum()
-    return total
+        drop = np.maximum(h[:, upper] - h[:, lower], np.finfo(h.dtype).tiny)  # both may be zero
+        yield p[:, upper] + h[:, upper] / drop * (p[:, lower] - p[:, upper])
 
 
 def fraction_above(height: Array) -> Array:
-    """How much of each such simplex is above zero. At least its first corner must be."""
+    """How much of each simplex is above zero. Its corners fall in height, from one that is."""
     dim, above = height.shape[1] - 1, (height > 0).sum(axis=1)
     fraction = np.ones(len(height))
     # A corner alone on its side cuts off a simplex, whose edges are parts of the whole one's.

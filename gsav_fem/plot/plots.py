@@ -10,8 +10,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from ..flow.gradient_flow import bounding_box
 from ..io.sampling import check_field
-from ..parallel import Array, on_root, reduce
+from ..parallel import Array, on_root
 from . import simplices
 
 if TYPE_CHECKING:
@@ -164,8 +165,7 @@ def _slice(field: fem.Function, axis: int, position: float | None) -> tuple[floa
     mesh = field.function_space.mesh
     if mesh.topology.cell_name() not in ("tetrahedron", "hexahedron"):
         raise ValueError("Only tetrahedra and hexahedra can be sliced. Remesh with them.")
-    x = mesh.geometry.x[:, axis]
-    low, high = reduce(mesh.comm, np.max([-x, x], axis=1, initial=-np.inf), MPI.MAX) * [-1, 1]
+    low, high = (corner[axis] for corner in bounding_box(mesh))
     slack = 1e-10 * (high - low)
     position = (low + high) / 2 if position is None else float(position)
     if not low - slack <= position <= high + slack:

@@ -3,19 +3,12 @@
 import numpy as np
 from dolfinx import fem
 
+from ..analysis.level_set import crossings
 from ..io import sampling
 from ..parallel import Array, Indices
 
 _DETAIL = {1: 2_000, 2: 40_000, 3: 200_000}  # split cells until there are about this many parts
 _CHUNK = 200_000  # tetrahedra that are cut at once
-
-# The edges that a plane crosses if the first 1, 2 or 3 corners of a tetrahedron are below it.
-_CROSSINGS = [
-    (1, [0, 0, 0], [1, 2, 3]),
-    (2, [0, 0, 1], [2, 3, 3]),
-    (2, [0, 1, 1], [2, 3, 2]),
-    (3, [0, 1, 2], [3, 3, 3]),
-]
 
 
 def pieces(field: fem.Function) -> Array:
@@ -34,21 +27,17 @@ def cut(field: fem.Function, axis: int, position: float, bounds: tuple[float, fl
     near = (heights.min(axis=1) - margin <= position) & (position <= heights.max(axis=1) + margin)
     points, simplices = _subdivision(field)
     nodes = _nodes(field, points, np.flatnonzero(near))
-    triangles = []
+    triangles: list[Array] = []
     for chunk in np.array_split(nodes, len(nodes) * len(simplices) // _CHUNK + 1):
         corners = chunk[:, simplices].reshape(-1, 4, 4)
-        height = corners[:, :, axis] - position
-        height[np.abs(height) < tolerance] = 0
-        order = np.argsort(height, axis=1)
-        height = np.take_along_axis(height, order, axis=1)
+        depth = position - corners[:, :, axis]
+        depth[np.abs(depth) < tolerance] = 0
+        order = np.argsort(-depth, axis=1)
+        depth = np.take_along_axis(depth, order, axis=1)
         corners = np.take_along_axis(corners, order[:, :, None], axis=1)
         # A face in the plane counts from either side, as it may be on the boundary.
-        below = np.where(height[:, 2] == 0, 3 * (height[:, 0] == 0), 0)
-        below = np.maximum(below, (height < 0).sum(axis=1))
-        for count, low, high in _CROSSINGS:
-            h, x = height[below == count, :, None], corners[below == count]
-            fraction = h[:, low] / np.minimum(h[:, low] - h[:, high], -tolerance)
-            triangles.append(x[:, low] + fraction * (x[:, high] - x[:, low]))
+        below = np.where(depth[:, 2] == 0, 3 * (depth[:, 0] == 0), 0)
+        triangles += crossings(corners, depth, np.maximum(below, (depth > 0).sum(axis=1)))
     return np.concatenate(triangles)
 
 
