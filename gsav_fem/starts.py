@@ -5,7 +5,6 @@ Each function is collective, and gives the same start on any number of ranks.
 
 import os
 from collections.abc import Sequence
-from itertools import product
 from numbers import Integral
 from pathlib import Path
 
@@ -190,11 +189,9 @@ def _points(given: ArrayLike, field: fem.Function) -> Array:
 
 def _images(points: Array, periods: Array, field: fem.Function) -> tuple[Array, Indices]:
     """The points with their periodic copies around the mesh, and which point each one is."""
-    if len(periods):
-        middle = np.mean(bounding_box(field.function_space.mesh), axis=0)
-        points = points - np.round((points - middle) @ np.linalg.pinv(periods)) @ periods
-    shifts = np.array(list(product((0, -1, 1), repeat=len(periods)))) @ periods
-    return (points + shifts[:, None]).reshape(-1, 3), np.tile(np.arange(len(points)), len(shifts))
+    given, *around = seams.images(field.function_space.mesh, points, periods)
+    copies = around or [given]
+    return np.concatenate(copies), np.tile(np.arange(len(points)), len(copies))
 
 
 def _grains_at(x: Array, images: Array, owners: Indices, width: float) -> tuple[Indices, Array]:

@@ -25,6 +25,12 @@ def test_seeds_have_their_radii_across_periodic_sides():
     assert [large, small] == pytest.approx(np.pi * np.array([2, 1.5]) ** 2, rel=0.01)
 
 
+def test_a_period_that_is_the_sum_of_two_others_adds_no_seed():
+    phi = field(box((20, 20)))
+    gs.starts.seeds(phi, (0.5, 0.5), 0.2, width=0.05, periodic=[(1, 0), (0, 1), (1, 1)])
+    assert probe(phi, (0.7, 0.5)) == pytest.approx(0.5)
+
+
 @pytest.mark.ranks(1, 3)
 def test_a_polycrystal_keeps_its_grains_apart_on_any_ranks():
     found = []

@@ -1,20 +1,17 @@
 """Values at points."""
 
 import zlib
-from collections.abc import Iterator
-from itertools import product
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
-from ..flow.gradient_flow import Periodic, bounding_box
+from ..flow.gradient_flow import Periodic
 from ..io import sampling
 from ..parallel import Array, reduce, together
 from .cells import batches, check_shape
 from .locate import Places, locate
-from .seams import periods
+from .seams import images, periods
 
 
 def probe(
@@ -58,7 +55,7 @@ def probe(
     field.x.scatter_forward()
     values = np.zeros((len(x), field.function_space.dofmap.bs))
     missing = np.arange(len(x))
-    for image in _images(mesh, x, periods(field, periodic)):
+    for image in images(mesh, x, periods(field, periodic)):
         places, found = locate(mesh, image[missing]), np.zeros(len(missing))
         values[missing[places.point]], found[places.point] = _evaluate(field, places), 1
         missing = missing[reduce(mesh.comm, found) == 0]
@@ -93,20 +90,6 @@ def _as_points(points: ArrayLike, dim: int) -> tuple[Array, tuple[int, ...]]:
         raise ValueError("points has coordinates that are not finite numbers.")
     rows = given.reshape(-1, given.shape[-1])
     return np.ascontiguousarray(np.pad(rows, [(0, 0), (0, 3 - rows.shape[1])])), given.shape[:-1]
-
-
-def _images(mesh: Mesh, x: Array, translations: Array) -> Iterator[Array]:
-    """The points, and then their periodic images around the middle of the mesh."""
-    yield x
-    basis = np.empty((0, 3))
-    for row in translations:  # a hexagon has three periods, of which two span the lattice
-        if np.linalg.matrix_rank(more := np.vstack([basis, row]), rtol=1e-8) > len(basis):
-            basis = more
-    if len(basis):
-        middle = np.mean(bounding_box(mesh), axis=0)
-        turns = np.rint((x - middle) @ np.linalg.pinv(basis))
-        for further in product((0, -1, 1), repeat=len(basis)):
-            yield x - (turns + further) @ basis
 
 
 def _evaluate(field: fem.Function, places: Places) -> Array:

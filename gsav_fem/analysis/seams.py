@@ -1,11 +1,14 @@
 """Periodic sides: which a field has, and which points they join."""
 
+from collections.abc import Iterator
+from itertools import product
+
 import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as meshes
 from scipy.spatial import KDTree
 
-from ..flow.gradient_flow import Periodic, translations_of
+from ..flow.gradient_flow import Periodic, bounding_box, translations_of
 from ..flow.periods import recall
 from ..io import sampling
 from ..parallel import Array, Indices, anywhere
@@ -21,6 +24,20 @@ def periods(field: fem.Function, periodic: Periodic | None) -> Array:
     return (
         recall(field) if periodic is None else translations_of(periodic, field.function_space.mesh)
     )
+
+
+def images(mesh: meshes.Mesh, x: Array, translations: Array) -> Iterator[Array]:
+    """The points, and then their periodic images around the middle of the mesh."""
+    yield x
+    basis = np.empty((0, 3))
+    for row in translations:  # a hexagon has three periods, of which two span the lattice
+        if np.linalg.matrix_rank(more := np.vstack([basis, row]), rtol=1e-8) > len(basis):
+            basis = more
+    if len(basis):
+        middle = np.mean(bounding_box(mesh), axis=0)
+        turns = np.rint((x - middle) @ np.linalg.pinv(basis))
+        for further in product((0, -1, 1), repeat=len(basis)):
+            yield x - (turns - further) @ basis
 
 
 def boundary_vertices(mesh: meshes.Mesh) -> Indices:
