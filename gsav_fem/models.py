@@ -8,21 +8,17 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
-import numpy as np
 from dolfinx.fem import DirichletBC, Function
-from ufl import Identity, as_tensor, as_ufl, dx, grad, inner, ln, max_value, min_value, sym, tr
+from ufl import Identity, as_ufl, dx, grad, inner, ln, max_value, min_value, sym, tr
 
 from .arguments import positive
+from .flow.checks import as_tensor
 from .flow.dirichlet import Dirichlet
 from .flow.drives import rate
 from .flow.dynamics import Conserved, Nonconserved
 from .flow.equilibrium import Equilibrium
 from .flow.expressions import Expr
-from .flow.gradient_flow import (
-    GradientFlow,
-    InverseLaplacian,
-    SquaredLaplacian,
-)
+from .flow.gradient_flow import GradientFlow, InverseLaplacian, SquaredLaplacian
 from .flow.logarithm import xlogx
 from .flow.normal import normal
 
@@ -420,11 +416,7 @@ def elastic_precipitate(
     h, (c11, c12, c44) = _switch(eta), stiffness
     if not (c11 > c12 > -c11 / 2 and c44 > 0):
         raise ValueError("A stable crystal has C₁₁ > C₁₂ > −C₁₁/2 and C₄₄ > 0. Check stiffness.")
-    misfit = (
-        as_tensor(np.array(misfit).tolist())
-        if isinstance(misfit, list | np.ndarray)
-        else as_ufl(misfit)
-    )
+    misfit = as_ufl(as_tensor(misfit))
     e = sym(grad(u)) - h * (misfit if misfit.ufl_shape else misfit * Identity(len(u)))
     stretch = sum(e[i, i] ** 2 for i in range(len(u)))
     elastic = c12 / 2 * tr(e) ** 2 + c44 * inner(e, e) + ((c11 - c12) / 2 - c44) * stretch

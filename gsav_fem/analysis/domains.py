@@ -3,7 +3,6 @@
 A patch is a connected part of one cell. Two patches touch if they have a point in common.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import basix
@@ -11,11 +10,10 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx import mesh as meshes
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ..flow.gradient_flow import Periodic
 from ..io import sampling
+from ..io.rebuild import components
 from ..parallel import Array, Indices, on_root
 from .cells import cell_sizes, simplex_sizes
 from .level_set import Batch, LevelSet, fraction_above
@@ -65,11 +63,8 @@ def domain_sizes(field: fem.Function, level: float, *, periodic: Periodic | None
     finder = _Finder(levels, with_boundary=len(translations) > 0)
     found = _concatenate([part(batch) for batch in levels for part in (finder.whole, finder.cut)])
     parts = mesh.comm.gather(_join(found, np.empty((0, 3))))
-    return on_root(mesh.comm, partial(_sizes, parts, translations))
-
-
-def _sizes(parts: list[Patches], translations: Array) -> Array:
-    return np.sort(_join(_concatenate(parts), translations).sizes)[::-1].copy()
+    sizes = on_root(mesh.comm, lambda: _join(_concatenate(parts), translations).sizes)
+    return np.sort(sizes)[::-1].copy()
 
 
 class _Finder:
@@ -102,7 +97,7 @@ class _Finder:
         levels, above, vertices = self._levels, batch.height > 0, self._vertices[batch.cut]
         number = above.cumsum().reshape(above.shape) - 1  # of each point that is above
         joined = above[:, self._edges[0]] & above[:, self._edges[1]]
-        patch = _components(int(above.sum()), *(number[:, end][joined] for end in self._edges))
+        patch = components(int(above.sum()), *(number[:, end][joined] for end in self._edges))
 
         corners = levels.corners(batch, 1, levels.mesh.topology.dim + 1)
         sizes = simplex_sizes(batch.x.reshape(-1, 3)[corners])
@@ -150,13 +145,7 @@ def _join(patches: Patches, translations: Array) -> Patches:
     rim = patches.patch[patches.on_rim]
     for shift in translations:
         pairs.append([rim[side] for side in partners(patches.x, shift)])
-    region = _components(len(patches.sizes), *np.hstack(pairs))
+    region = components(len(patches.sizes), *np.hstack(pairs))
     keys, kept = np.unique(patches.key[patches.on_rim], return_index=True)
     sizes = np.bincount(region, patches.sizes).astype(float)
     return Patches(sizes, region[rim[kept]], keys, np.ones(len(keys), bool), patches.x[kept])
-
-
-def _components(count: int, left: Indices, right: Indices) -> Indices:
-    """The connected component of each of `count` items, if left[i] is joined to right[i]."""
-    graph = coo_array((np.ones(len(left), bool), (left, right)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]

@@ -137,9 +137,13 @@ def _vertices(frame: Frame) -> Indices:
     facts = np.column_stack([_scaled(frame.points[nodes]), *values])
     left, right = KDTree(facts).query_pairs(ROUND_OFF, p=np.inf, output_type="ndarray").T
     copy = frame.piece[nodes[left]] != frame.piece[nodes[right]]
-    pairs = (np.ones(copy.sum()), (left[copy], right[copy]))
-    labels = connected_components(coo_array(pairs, shape=(len(nodes),) * 2), directed=False)[1]
-    return labels[vertices].astype(np.int64)
+    return components(len(nodes), left[copy], right[copy])[vertices].astype(np.int64)
+
+
+def components(count: int, left: Indices, right: Indices) -> Indices:
+    """The connected component of each of `count` items, if left[i] is joined to right[i]."""
+    graph = coo_array((np.ones(len(left), bool), (left, right)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
 
 
 def _scaled(values: Array) -> Array:

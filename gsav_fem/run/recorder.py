@@ -24,26 +24,6 @@ type Record = ufl.Form | Callable[[Stepper], float]
 AGREEMENT = 1e-12
 
 
-class Integrals:
-    """The records that are forms, evaluated on what the user's Functions hold. Collective."""
-
-    def __init__(self, forms: Mapping[str, ufl.Form], problem: Problem) -> None:
-        flow, space, self._comm = problem.flow, problem.fields[0].space, problem.comm
-        self._compiled: list[fem.Form | None] = []
-        for name, form in forms.items():
-            try:
-                (form,) = without_seams([form], flow.mesh, flow.translations)
-                for integral in form.integrals():
-                    check_region(integral, space)
-            except ValueError as error:
-                raise ValueError(f"The record {name!r} cannot be integrated. {error}") from None
-            self._compiled.append(None if form.empty() else compile_form(form))
-
-    def evaluate(self) -> Array:
-        parts = [0.0 if form is None else fem.assemble_scalar(form) for form in self._compiled]
-        return reduce(self._comm, parts)
-
-
 class Recorder:
     """Gives one number for each name, the same on every rank. Collective."""
 
@@ -61,13 +41,14 @@ class Recorder:
         forms = {name: f for name, f in record.items() if isinstance(f, ufl.Form)}
         self._functions = {name: f for name, f in record.items() if name not in forms}
         self._is_form = np.array([name in forms for name in self.names], dtype=bool)
-        self._integrals = Integrals(forms, problem)
+        self._forms = [_compiled(name, form, problem) for name, form in forms.items()]
 
     def measure(self, stepper: Stepper) -> Array:
         """The values in the order of `names`."""
         values = np.empty(len(self.names))
-        if self._is_form.any():
-            values[self._is_form] = self._integrals.evaluate()
+        if self._forms:
+            parts = [0.0 if form is None else fem.assemble_scalar(form) for form in self._forms]
+            values[self._is_form] = reduce(self._comm, parts)
         if self._functions:
             values[~self._is_form] = [self._call(name, stepper) for name in self._functions]
         return values
@@ -115,6 +96,17 @@ def _check(name: object, value: object, flow: GradientFlow) -> None:
             f"The record {name!r} must be a UFL form such as c**2 * dx, or a function of the "
             f"stepper, not {type(value).__name__}.{hint}"
         )
+
+
+def _compiled(name: str, form: ufl.Form, problem: Problem) -> fem.Form | None:
+    """None if there is nothing to integrate."""
+    try:
+        (form,) = without_seams([form], problem.flow.mesh, problem.flow.translations)
+        for integral in form.integrals():
+            check_region(integral, problem.fields[0].space)
+    except ValueError as error:
+        raise ValueError(f"The record {name!r} cannot be integrated. {error}") from None
+    return None if form.empty() else compile_form(form)
 
 
 def _number(name: str, answer: Any) -> float:
