@@ -171,6 +171,7 @@ PULSES = {  # each adds 10 over time
     "periodic": lambda t: ufl.conditional(
         ufl.cos(2 * np.pi * (t / 220 - 0.5)) > np.cos(np.pi / 110), 1, 0
     ),
+    "cosh": lambda t: ufl.conditional(ufl.cosh((t - 1005) / 50) < np.cosh(0.1), 1, 0),
     "both": lambda t: ufl.conditional(ufl.And(t >= 1000, ufl.Not(t >= 1010)), 1, 0),
 }
 

@@ -26,7 +26,7 @@ class Interval(NamedTuple):
 
 EVERYTHING, UNDECIDED = Interval(-math.inf, math.inf), Interval(0, 1)
 COMPARISONS = (classes.LT, classes.GT, classes.LE, classes.GE)
-INCREASING: dict[type, Callable[[float], float]] = {
+MONOTONE: dict[type, Callable[[float], float]] = {
     classes.Exp: lambda x: math.exp(x) if x < math.log(1e308) else math.inf,
     classes.Ln: lambda x: math.log(x) if x > 0 else -math.inf,
     classes.Sqrt: lambda x: math.sqrt(max(x, 0)),
@@ -35,6 +35,7 @@ INCREASING: dict[type, Callable[[float], float]] = {
     classes.Atan: math.atan,
     classes.Erf: math.erf,
     classes.Asin: lambda x: math.asin(min(max(x, -1), 1)),
+    classes.Acos: lambda x: math.acos(min(max(x, -1), 1)),
 }
 
 
@@ -65,6 +66,8 @@ class Switches:
                 seen.add(node)
                 roots += node.ufl_operands
         self.complete = self._time not in seen  # whether time changes nothing between them
+        for test in self._tests:  # this finds those that lack a rule
+            self._range(test, Interval(0, 0), {})
 
     def first(self, start: float, end: float) -> float | None:
         """The first time after `start`, and up to `end`, at which one of them has switched."""
@@ -114,6 +117,7 @@ class Switches:
         try:
             return _apply(node, *(self._range(o, span, known) for o in node.ufl_operands))
         except NotImplementedError:  # then only the ends of the span are known
+            self.complete = False
             return _hull(*(_constant(node, {self._time: t}).low for t in span))
 
 
@@ -143,8 +147,8 @@ def _hull(*values: float) -> Interval:
 
 
 def _apply(node: Expr, a: Interval, b: Interval = EVERYTHING, c: Interval = EVERYTHING) -> Interval:
-    if type(node) in INCREASING:
-        return _hull(*map(INCREASING[type(node)], a))
+    if type(node) in MONOTONE:
+        return _hull(*map(MONOTONE[type(node)], a))
     match node:
         case classes.Sum():
             return _hull(a.low + b.low, a.high + b.high)
@@ -157,6 +161,11 @@ def _apply(node: Expr, a: Interval, b: Interval = EVERYTHING, c: Interval = EVER
             return _hull(*(math.pow(x, y) for x in bases for y in b))
         case classes.Abs():
             return _hull(*map(abs, a), *[0.0] * (a.low < 0 < a.high))
+        case classes.Cosh():
+            return _hull(*map(math.cosh, a), *[1.0] * (a.low < 0 < a.high))
+        case classes.Tan():
+            branches = {math.floor(x / math.pi + 1 / 2) for x in a}
+            return _hull(*map(math.tan, a)) if len(branches) == 1 else EVERYTHING
         case classes.Sin() | classes.Cos():
             wave, crest = (math.sin, 1 / 2) if isinstance(node, classes.Sin) else (math.cos, 0)
             turn = math.ceil(a.low / math.pi - crest)
