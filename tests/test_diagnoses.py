@@ -102,11 +102,11 @@ def test_noise_from_a_callback_is_named():
     crawl(flow, r"Noise\(kT\)", kick)
 
 
-def test_a_kink_is_named():
+def test_a_kink_that_cannot_be_rounded_is_named():
     u = field(
         box([100], 20.0), lambda x: 0.5 - np.sin(np.clip(x[0] - 10, -np.pi / 2, np.pi / 2)) / 2
     )
-    energy = grad(u) ** 2 / 2 * dx, abs(u * (1 - u)) / 2 * dx
+    energy = grad(u) ** 2 / 2 * dx, abs(u) * abs(1 - u) / 2 * dx
     crawl(gs.GradientFlow(gs.Nonconserved(u), *energy), "kink")
 
 

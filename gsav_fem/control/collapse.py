@@ -20,9 +20,9 @@ RESTARTING = (
 )
 STEERED = f"A Function or Constant in the flow is changed after every step. {NOISE}"
 ROUGH = (
-    "The likely cause is a force that is not smooth: a kink in the potential, such as abs(), or a "
-    "division by ∇φ where that is zero. Smooth the kink, use a squared penalty in its place, and "
-    "keep the divisor away from zero. For a stiff potential, leave `scheme` out."
+    "The likely cause is a force that is not smooth: a kink in the potential, or a division by "
+    "∇φ where that is zero. Write the kink as a number times abs(), or as a squared penalty, and "
+    "keep the divisor away from zero. For a kink or a stiff potential, leave `scheme` out."
 )
 
 

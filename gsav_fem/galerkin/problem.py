@@ -25,6 +25,7 @@ from .cutoffs import Cutoffs
 from .equilibrium.relaxed import RelaxedPotentials
 from .equilibrium.stationary import Stationary
 from .explicit import Scope
+from .kinks import Kinks
 from .mobilities import Mobilities
 from .operators import cross_mobilities, describe, hessian_blocks
 from .periodic import without_seams
@@ -118,7 +119,8 @@ class Problem:
         flow = self.flow
         potentials = [weighted_potential(form, flow, self._spaces) for form in potentials]
         self.cutoffs = Cutoffs(potentials, flow.fields, self.fields)
-        potentials = [self.cutoffs.applied(form) for form in potentials]
+        self.kinks = Kinks(flow.fields, self.fields)
+        potentials = [self.kinks.applied(self.cutoffs.applied(form)) for form in potentials]
         self.potentials: Potentials
         self.stationary: Stationary | None = None  # finds the Equilibrium fields
         self._held = [Conditions(each.field, each.bcs, flow) for each in flow.equilibria]

@@ -7,6 +7,7 @@ import numpy as np
 from ..control.controller import ENDLESS, HIGHEST_ORDER, Controller, Step
 from ..control.renewal import Ledger
 from ..control.settings import Adaptive
+from ..errors import StepError
 from ..galerkin.terms import Point
 from ..linear.base import Operator
 from ..method import step as paper
@@ -20,6 +21,7 @@ from ..system.preconditioners import serves
 from ..system.system import System
 from .adaptive import Allowed, Controlled
 from .driver import Counts
+from .memory import Memory
 
 
 class Converged(Controlled):
@@ -38,6 +40,15 @@ class Converged(Controlled):
         factorizations = self.solver.factorizations + bdf.preconditioners.jacobians
         return Counts(self.rejected, factorizations, bdf.sweeps + bdf.responses, bdf.probes.count)
 
+    def memory(self) -> Memory:
+        rows, numbers = super().memory()
+        return Memory(rows, numbers | {"kinks": self.problem.kinks.widths})
+
+    def recall(self, memory: Memory) -> bool:
+        if len(widths := memory.numbers.get("kinks", [])) == len(self.problem.kinks.widths):
+            self.problem.kinks.widths = np.array(widths)
+        return super().recall(memory)
+
     def _attempt(self, old: State, step: Step, allowed: Allowed) -> tuple[State, Estimate]:
         bdf, preconditioners, failed = self.bdf, self.bdf.preconditioners, True
         envelope = self.paper.envelopes.ahead(old.values, step.clock, old.envelope)
@@ -50,6 +61,10 @@ class Converged(Controlled):
             )
             setup, failed = trial.state.setup or setup, trial.estimate.rises
             return trial.state, trial.estimate
+        except StepError:
+            if self.problem.kinks.round(old.values, self.controller.tol, old.scale.size):
+                self.follow_potentials()
+            raise
         finally:  # even an attempt that fails leaves its matrix, and has its cost
             spent = bdf.sweeps - sweeps, preconditioners.jacobians - jacobians
             elapsed = step.start - self.progress.origin

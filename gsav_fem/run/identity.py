@@ -127,13 +127,16 @@ def _former_cutoffs(problem: Problem) -> Iterator[None]:
     """The wave may leave a logarithm's domain, and its values must not depend on the run."""
     found = set().union(*map(terminals, problem.sources.terms))
     automatic = [c for c in found if isinstance(c, Cutoff) and c.automatic]
+    widths = problem.kinks.widths
     try:
+        problem.kinks.widths = 0 * widths
         for cutoff in automatic:
             cutoff.value = FORMER_CUTOFF
         problem.sources.refresh()
         with problem.cutoffs.raised(FORMER_CUTOFF):
             yield
     finally:
+        problem.kinks.widths = widths
         for cutoff in automatic:
             cutoff.value = LOWEST_CUTOFF
         problem.sources.refresh()

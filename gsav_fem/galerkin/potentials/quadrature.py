@@ -5,12 +5,14 @@ from typing import Any
 import basix
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ...flow.expressions import Expr, varies
+from ...flow.expressions import Expr, terminals, varies
 from ...flow.normal import directions
 from ...parallel import Array
 from ..space import Space
@@ -27,6 +29,10 @@ _NONLINEAR = (
     classes.Condition,
     classes.GeometricQuantity,
 )
+
+
+class Width(fem.Constant):
+    """To which a kink is rounded. That must not change the quadrature."""
 
 
 def dictated(integral: ufl.Integral) -> Metadata | None:
@@ -53,6 +59,8 @@ def requested(integral: ufl.Integral, space: Space, max_degree: float = np.inf) 
     # A normal turns little within a cell, but UFL would multiply its degree at every power.
     steady = dict.fromkeys(directions(integral.integrand()), ufl.Constant(integral.ufl_domain()))
     integrand = ufl.replace(integral.integrand(), steady) if steady else integral.integrand()
+    if any(isinstance(each, Width) for each in terminals(integrand)):
+        integrand = map_expr_dag(_unrounded, integrand)
     degree = estimate_total_polynomial_degree(integrand)
     # UFL allows for a varying |J| even on a box. A polynomial is exact there without that.
     flat = space.V.mesh.geometry.cmaps[0].degree == 1 and space.grid is not None
@@ -106,6 +114,12 @@ def points_and_weights(metadata: Metadata, cell: basix.CellType) -> tuple[Array,
 
 def _custom(points: Array, weights: Array) -> Metadata:
     return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
+
+
+def _unrounded(node: Expr, *operands: Expr) -> Expr:
+    if isinstance(node, classes.Conditional) and isinstance(operands[0].ufl_operands[0], Width):
+        return operands[-1]
+    return node._ufl_expr_reconstruct_(*operands) if operands else node
 
 
 def _is_polynomial(integrand: Expr) -> bool:
