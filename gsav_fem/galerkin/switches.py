@@ -26,6 +26,8 @@ class Interval(NamedTuple):
 
 EVERYTHING, UNDECIDED = Interval(-math.inf, math.inf), Interval(0, 1)
 COMPARISONS = (classes.LT, classes.GT, classes.LE, classes.GE)
+# UFL evaluates a constant slowly, so it is asked for none of these.
+PLAIN = (classes.Condition, classes.Sum, classes.Product, classes.Division)
 MONOTONE: dict[type, Callable[[float], float]] = {
     classes.Exp: lambda x: math.exp(x) if x < math.log(1e308) else math.inf,
     classes.Ln: lambda x: math.log(x) if x > 0 else -math.inf,
@@ -112,7 +114,9 @@ class Switches:
             return span
         if isinstance(node, classes.Variable):
             return self._range(node.ufl_operands[0], span, known)
-        if not isinstance(node, classes.Condition) and self._time not in terminals(node):
+        if isinstance(node, fem.Constant | classes.ScalarValue):
+            return Interval(float(node), float(node))
+        if not isinstance(node, PLAIN) and self._time not in terminals(node):
             return _constant(node, {})
         try:
             return _apply(node, *(self._range(o, span, known) for o in node.ufl_operands))
