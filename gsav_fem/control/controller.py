@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import StepError
 from ..method.bdf import Estimate
 from ..parallel import Array
+from ..system.system import NEGLIGIBLE
 from .goal import LANDING, Goal
 from .settings import Adaptive
 
@@ -24,9 +25,8 @@ OF_AMPLITUDE = 0.1
 SPEEDING, SLOWING = 2, 20
 # Tuned: this part of the time so far is brief. To be late by tol times that is harmless.
 BRIEF = 1e-3
-# Tuned: an amplitude counts as no less than this part of its peak. Below the second part, it
-# has vanished.
-FADED, VANISHED = 1e-2, 1e-9
+# Tuned: an amplitude counts as no less than this part of its peak.
+FADED = 1e-2
 # Tuned: in the first steps, a field whose amplitude is below so many changes has only begun to
 # move. Later, that is one whose change is so many amplitudes; any other may be growing unstably.
 NEWBORN = 10
@@ -166,7 +166,7 @@ class Controller:
             young = progress.peak <= NEWBORN * change
             size = np.maximum(size, young * speed * progress.first)
         size = np.maximum(size, (NEWBORN * progress.peak <= change) * spared)
-        spared += VANISHED * progress.peak * (progress.size < VANISHED * progress.peak)
+        spared += NEGLIGIBLE * progress.peak * (progress.size < NEGLIGIBLE * progress.peak)
         by_path = self.bound * (progress.path + change) + tol * spared
         by_change = tol * (SPEEDING * change + SLOWING * progress.lost(step, change) + spared)
         return np.asarray(np.minimum(self.bound * size, np.minimum(by_path, by_change)))

@@ -8,13 +8,13 @@ import math
 from dataclasses import dataclass, replace
 
 from ..linear.costs import Price
+from ..method.bdf import CHORD_SWEEPS
+from .controller import WARY_STEP
 
-# Tuned: a Jacobian serves about so many steps, of so many sweeps each.
-LIFE, SWEEPS = 4, 5
+# Tuned: a Jacobian serves about so many steps.
+LIFE = 4
 # Tuned: compiling its forms, for each block of unknowns.
 COMPILING = 100
-# Tuned: a step that nothing but its error holds back is about this part of the time so far.
-FREE_STEP = 1 / 20
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,9 @@ class Ledger:
     ) -> "Ledger":
         """After an attempt of length dt. It has `failed` if its sweeps did not converge."""
         if not self.linearised:
-            # Sweeps that fail hold the step down, and that costs more than they do.
-            cost = sweeps * (max(1, FREE_STEP * elapsed / dt) if failed else 1)
-            loss = max(0, self.loss + cost - price.setup / LIFE - SWEEPS * price.sweep)
+            # Sweeps that fail hold the step below a wary one, and that costs more than they do.
+            cost = sweeps * (max(1, WARY_STEP * elapsed / dt) if failed else 1)
+            loss = max(0, self.loss + cost - price.setup / LIFE - CHORD_SWEEPS * price.sweep)
             if loss > self.patience * (price.setup + COMPILING * price.blocks):
                 return self.switched(sweeps, dt)
             return replace(self, due=failed, loss=loss)

@@ -18,8 +18,8 @@ from ..errors import StepError
 from ..parallel import Array, on_root, reduce
 from ..system.constant import Setup, slack
 from ..system.preconditioners import Preconditioners
-from ..system.probes import NUDGE, Probes, Sweep
-from ..system.system import HALF_DIGITS, ROUND_OFF, Frame, System
+from ..system.probes import Probes, Sweep
+from ..system.system import HALF_DIGITS, NEGLIGIBLE, ROUND_OFF, Frame, System
 from .accounts import Solution, next_state
 from .anderson import Anderson
 from .formulas import backward, lagrange
@@ -178,7 +178,9 @@ class Bdf:
                 continue
 
             # A pattern that is tiny beside the change of the mean is the solvers' own error.
-            noise = np.maximum(ROUND_OFF * request.peak, np.outer([ROUND_OFF, NUDGE], change[0]))
+            noise = np.maximum(
+                ROUND_OFF * request.peak, np.outer([ROUND_OFF, NEGLIGIBLE], change[0])
+            )
             goal = np.minimum(OF_ERROR * request.allowed(change), OF_CHANGE * change)
             scale = (goal + noise) if scale is None else scale
             mixer = mixer or Anderson(system.comm, _weights(system, scale[0]))
@@ -193,7 +195,7 @@ class Bdf:
             if stalled and measured is None and not _converged(left, gain, goal, noise):
                 measured = self.probes.noise(sweep)
             if stalled and chords == 1 < count:
-                noise = np.maximum(noise, np.minimum(2 * left, NUDGE * request.peak))
+                noise = np.maximum(noise, np.minimum(2 * left, NEGLIGIBLE * request.peak))
             noise = noise if measured is None else np.maximum(noise, measured)
 
             if (

@@ -7,13 +7,14 @@ import numpy as np
 from ..galerkin.mobilities import LEAST, Range
 from ..galerkin.problem import Problem
 from ..parallel import Array
+from .stabilizers import SLACK
 
 # Tuned: m̄ is put this factor above the mobility, and moves up when that is so far above it. The
 # split is stable up to 4/3.
 MARGIN = 1.1
-# Tuned: it moves down if the mobility falls to this part of it. Each move costs a factorisation,
-# which a fixed step needs only if the fields would otherwise coast on.
-SLACK, FIXED_SLACK = 0.6, 0.05
+# Tuned: under step control it moves down as the stabiliser's bound does. A fixed step spares that
+# factorisation until the mobility falls to this part, where the fields would otherwise coast on.
+FIXED_SLACK = 0.05
 # Tuned: the stabiliser can count on this part of m̄, as long as the mobility stays above it.
 NARROW = 2 / 3
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..arguments import as_list, number, positive
 from ..errors import StepError
 from ..parallel import Array
+from ..system.system import NEGLIGIBLE
 from .formulas import FORMULAS, Formula
 from .roots import find_root, newton
 from .transforms import Exp, Transform
@@ -17,8 +18,6 @@ from .transforms import Exp, Transform
 type StabilizerSetting = str | float | tuple[float, float] | Any  # the last is a UFL form
 
 _EXP = Exp()
-# Tuned: a residual of the Lagrange equation, over the problem's energy scale, that counts as zero.
-NEGLIGIBLE = 1e-9
 
 
 class Balance(NamedTuple):

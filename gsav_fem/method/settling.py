@@ -13,14 +13,13 @@ from ..errors import StepError
 from ..galerkin.terms import Point
 from ..linear.assembled.system import coupled_groups
 from ..parallel import Array, reduce
-from ..system.system import HALF_DIGITS, ROUND_OFF, System
+from ..system.system import HALF_DIGITS, NEGLIGIBLE, ROUND_OFF, System
 from .anderson import Anderson
 from .observables import require_finite
 from .subproblems import Push, Subproblems
 
-# Tuned: a drive has settled if one more sweep changes this part of the step; under control, this
-# part of tol. If it still changes the third part, it has failed.
-SETTLED, OF_TOL, UNSETTLED = 1e-9, 0.02, 1e-3
+# Tuned: a drive has failed to settle if one more sweep still changes this part of the step.
+UNSETTLED = 1e-3
 # Tuned: the sweeps for mobilities alone, whose split is sound without any. A source that acts back
 # on itself gets so many more whenever its change has halved.
 SWEEPS = 12
@@ -31,7 +30,7 @@ class Settling:
 
     def __init__(self, system: System, tol: float | None) -> None:
         self._system, problem = system, system.problem
-        self._tolerance = SETTLED if tol is None else OF_TOL * tol
+        self._tolerance = NEGLIGIBLE if tol is None else max(tol**2, NEGLIGIBLE)
         # Along a chain of fields that hear one another, each sweep makes one more exact.
         groups = np.array([np.isin(range(len(problem.fields)), g) for g in coupled_groups(problem)])
         hears = groups @ problem.sources.hears @ groups.T

@@ -8,10 +8,7 @@ import numpy as np
 
 from ..parallel import Array, reduce
 from .constant import Preconditioner
-from .system import ROUND_OFF, Residual, System
-
-# Derived: a part of a field that is far above round-off, and far below any scale of the energy.
-NUDGE = 1e-9
+from .system import NEGLIGIBLE, ROUND_OFF, Residual, System
 
 
 class Sweep(NamedTuple):
@@ -39,7 +36,7 @@ class Probes:
         A stale Jacobian may be far too stiff at a few nodes, such as those that leave an obstacle.
         """
         system = self._system
-        nudge = NUDGE * system.spread(sizes) * np.sign(system.ripple)
+        nudge = NEGLIGIBLE * system.spread(sizes) * np.sign(system.ripple)
         correction = sweep.preconditioner.correct(self._residual(sweep, nudge))
         undone = (sweep.correction - correction)[system.nodal] / nudge
         parts = [field.part for field in system.problem.fields]
