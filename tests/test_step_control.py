@@ -36,7 +36,8 @@ def small(**options):
 @pytest.mark.slow
 def test_pfhub_1b_to_ten_thousand():
     converged = PFHUB_1B | PFHUB_1B_LATE
-    flow = spinodal(box([32, 32], 200.0, "quadrilateral"), 5, lumped=True)
+    # On 32² cells the exact path in time takes another branch, which is 1.1% off at t = 500.
+    flow = spinodal(box([48, 48], 200.0, "quadrilateral"), 5, lumped=True)
     result = run(flow, 1e4, save_at=list(converged))
     assert energies(result, converged) == pytest.approx(list(converged.values()), rel=0.01)
     assert result.stats.steps <= 6000 and falls(result)
