@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from gsav_fem import Adaptive, StepError
 from gsav_fem.control.collapse import Collapse
-from gsav_fem.control.controller import HIGHEST_ORDER, PASS, Controller, Step
+from gsav_fem.control.controller import HIGHEST_ORDER, Controller, Step
 from gsav_fem.control.goal import Goal
 from gsav_fem.control.renewal import Ledger
 from gsav_fem.linear.costs import Price
@@ -29,7 +29,7 @@ def steps(controller, progress, error, count, change=0.01):
         orders = range(max(step.order - 1, 1), step.order + 2)
         errors = {k: error(t, step.dt, k) for k in orders}
         estimate = Estimate(errors[step.order], errors, change * ONE, ONE, False)
-        if estimate.error <= PASS:
+        if estimate.error <= 1:
             progress = controller.accept(progress, step, estimate)
             t, taken = step.end, [*taken, step]
         else:
@@ -45,7 +45,7 @@ def smooth(t, dt, k):
 def test_a_smooth_solution_gets_the_highest_order_and_its_longest_step(order):
     taken, rejected = steps(*begun(order), smooth, 60)
     assert taken[-1].order == order and rejected <= 3
-    assert 0.3 < smooth(0, taken[-1].dt, order) <= 1
+    assert 0.2 < smooth(0, taken[-1].dt, order) <= 2 / 3
 
 
 def test_a_rough_solution_keeps_a_low_order():

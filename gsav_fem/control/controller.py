@@ -14,24 +14,24 @@ from ..errors import StepError
 from ..method.bdf import Estimate
 from ..parallel import Array
 from ..system.system import NEGLIGIBLE
-from .goal import LANDING, Goal
+from .goal import Goal
 from .settings import Adaptive
 
 # Tuned: a step of order k may err by this times tol^(1 + 1/k) of the amplitude. The error of the
 # whole path is then in proportion to tol.
-OF_AMPLITUDE = 0.1
+OF_AMPLITUDE = 0.15
 # Tuned: and by tol times so much of its own change, and so much of the change that it has lost by
 # slowing down. A field that comes to rest forgets its errors.
-SPEEDING, SLOWING = 2, 20
+SPEEDING, SLOWING = 3, 30
 # Tuned: this part of the time so far is brief. To be late by tol times that is harmless.
 BRIEF = 1e-3
 # Tuned: an amplitude counts as no less than this part of its peak.
 FADED = 1e-2
-# Tuned: in the first steps, a field whose amplitude is below so many changes has only begun to
-# move. Later, that is one whose change is so many amplitudes; any other may be growing unstably.
+# Tuned: a field whose change is so many amplitudes has only begun to move. Any other may be growing
+# unstably.
 NEWBORN = 10
-# Tuned: the error that a step aims at, and the most that passes, over the error allowed.
-AIM, PASS = 0.6, 1.5
+# Tuned: the error that a step aims at, over the error allowed.
+AIM = 0.4
 # Tuned: the least factor on the step; the largest at orders 1 and 2; and the largest above, where
 # BDF bears less change.
 SHRINK, GROW, GROW_GENTLY = 0.25, 2.0, 1.3
@@ -111,29 +111,13 @@ class Controller:
         """At the `rate` of the problem's own forces. No wave has a higher `growth`."""
         first = self._first(rate)
         dt = min(self._settings.dt_start or first, 1 / growth if growth > 0 else math.inf)
-        return Progress(
-            t,
-            first,
-            first,
-            self._limited(dt),
-            amplitude,
-            amplitude,
-            0 * amplitude,
-            0 * amplitude,
-        )
+        zero = 0 * amplitude
+        return Progress(t, first, first, self._limited(dt), amplitude, amplitude, zero, zero)
 
     def restart(self, progress: Progress, rate: float) -> Progress:
         """After a jump, beyond which the past levels say nothing."""
         dt = self._limited(min(progress.dt, self._first(rate)))
-        return replace(
-            progress,
-            first=min(progress.first, self._first(rate)),
-            dt=dt,
-            order=1,
-            held=0,
-            steps=0,
-            ideal=0.0,
-        )
+        return replace(progress, dt=dt, order=1, held=0, steps=0, ideal=0.0)
 
     def aim(self, progress: Progress, t: float, goal: Goal, ramping: bool) -> Progress:
         """With the limits that depend on where the run is heading."""
@@ -153,18 +137,15 @@ class Controller:
     def propose(self, progress: Progress, t: float, until: float) -> Step:
         """The next step. If it is to land on `until`, it leaves no sliver before that."""
         left, dt = until - t, progress.dt
-        if left <= dt * (1 + LANDING):
+        if left <= dt * (1 + NEGLIGIBLE):
             return Step(t, until, progress.order)
-        return Step(t, t + (left / 2 if left < 2 * dt * (1 - LANDING) else dt), progress.order)
+        return Step(t, t + (left / 2 if left < 2 * dt * (1 - NEGLIGIBLE) else dt), progress.order)
 
     def allowed(self, progress: Progress, step: Step, change: Array) -> Array:
         """The error allowed in a step that makes this change."""
         tol, speed = self.tol, change / step.dt
         spared = np.maximum(speed, progress.speed) * self._brief(progress, step.start)
         size = np.maximum(np.maximum(progress.size, FADED * progress.peak), change)
-        if progress.steps < 2 * NEWBORN:
-            young = progress.peak <= NEWBORN * change
-            size = np.maximum(size, young * speed * progress.first)
         size = np.maximum(size, (NEWBORN * progress.peak <= change) * spared)
         spared += NEGLIGIBLE * progress.peak * (progress.size < NEGLIGIBLE * progress.peak)
         by_path = self.bound * (progress.path + change) + tol * spared
@@ -207,26 +188,17 @@ class Controller:
         self, progress: Progress, step: Step, estimate: Estimate | None, why: str
     ) -> Progress:
         """The progress after a step that failed: by its `estimate`, or for another reason."""
-        if self.is_smallest(progress, step):
+        smallest = SMALLEST * max(abs(step.start), SMALLEST**0.5 * progress.first)
+        if min(step.dt, progress.dt) <= max(smallest, self._settings.dt_min or 0):
             raise StepError(
                 f"At t = {step.start:g}, even at the smallest step, {step.dt:.3g}, {why}"
             )
         order, factor = max(step.order - 1, 1), SHRINK
         if estimate and math.isfinite(estimate.error):
-            errors = {k: e for k, e in estimate.errors.items() if k < step.order}
-            errors[step.order] = estimate.error
-            factors = {k: _factor(k, max(e, AIM)) for k, e in errors.items()}
-            order = max(factors, key=factors.__getitem__)
-            factor = max(
-                min(factors[order], _factor(order, PASS)), SHRINK ** (2 - bool(progress.steps))
-            )
+            least = SHRINK if progress.steps else SHRINK**2  # a first step is only a guess
+            order, factor = step.order, max(_factor(step.order, estimate.error), least)
         dt = self._limited(self._rung(progress, factor * step.dt))
         return replace(progress, dt=dt, order=order, held=0)
-
-    def is_smallest(self, progress: Progress, step: Step) -> bool:
-        """Whether no shorter step can be tried."""
-        least = SMALLEST * max(abs(step.start), SMALLEST**0.5 * progress.first)
-        return min(step.dt, progress.dt) <= max(least, self._settings.dt_min or 0)
 
     def _first(self, rate: float) -> float:
         """bdf1 meets tol with this step."""

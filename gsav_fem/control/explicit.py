@@ -10,7 +10,7 @@ from .controller import OF_AMPLITUDE, Controller, Progress, Step
 
 # Tuned: a field has settled if, as it slows down, less than the first part of its way is left. A
 # speed is remembered, and fades by the second part in each step.
-SETTLED, RECENT = 5e-3, 0.9
+SETTLED, RECENT = 7.5e-3, 0.9
 
 
 class Explicit(Controller):

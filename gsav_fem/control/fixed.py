@@ -5,15 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..method.distance import Distance
-from ..method.observables import ASTRAY, EnergyScale, Observables
+from ..method.observables import ASTRAY, SLIGHT, EnergyScale, Observables
 from ..parallel import Array
 
 # Tuned: an error costs a few solves to find, so late in a run only every 16th step is sampled.
 LONGEST_STRIDE = 16
 # Tuned: a rough start dies away within these steps, and takes most of its error with it.
 ROUGH_STEPS = 8
-# Tuned: a field, a drift or a rise below this part of the whole is of no account.
-SLIGHT = 1e-3
 # Tuned on PFHub 1 and the paper's cases, so that a warning means an error of about a tenth: the
 # limit on the sum of the errors, over the path and over the amplitude.
 OF_PATH, OF_AMPLITUDE = 0.02, 0.05

@@ -2,11 +2,8 @@
 
 from typing import NamedTuple
 
-# Derived: a step that ends this close to a wanted time, in units of δt, ends there. Sums of
-# steps miss by round-off only.
-LANDING = 1e-9
-# Tuned: a step cut to this fraction replaces the last level, or round-off would pass for slopes.
-SLIVER = 1e-3
+from ..method.observables import SLIGHT
+from ..system.system import NEGLIGIBLE
 
 
 class Goal(NamedTuple):
@@ -19,9 +16,12 @@ class Goal(NamedTuple):
 
 def landed(t: float, dt: float, until: float) -> float:
     """The end of a step, or `until` if they differ by round-off."""
-    return until if abs(t - until) <= LANDING * dt else t
+    return until if abs(t - until) <= NEGLIGIBLE * dt else t
 
 
 def is_sliver(taken: float, dt: float, last: float) -> bool:
-    """Whether a step of dt that was cut to `taken` should join the `last` step."""
-    return taken < SLIVER * dt and last < 2 * dt
+    """Whether a step of dt that was cut to `taken` should join the `last` step.
+
+    As a level of its own, it would make round-off pass for slopes.
+    """
+    return taken < SLIGHT * dt and last < 2 * dt

@@ -4,7 +4,6 @@ Each kind is given up once it has lost as much as the change to the other would 
 never spends much more than it would have by knowing the future.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 from ..linear.costs import Price
@@ -44,8 +43,7 @@ class Ledger:
                 return self.switched(sweeps, dt)
             return replace(self, due=failed, loss=loss)
         cost = sweeps * price.sweep + renewals * price.setup
-        ratio = dt / self.rival_dt
-        loss = max(0, self.loss + cost - self.rival_cost * max(ratio, math.sqrt(ratio)))
+        loss = max(0, self.loss + cost - self.rival_cost * dt / self.rival_dt)
         if loss > self.patience * (price.setup + COMPILING * price.blocks):
             return self.switched(cost, dt)
         age, spent = (1, cost) if renewals else (self.age + 1, self.spent + cost)

@@ -2,6 +2,7 @@
 
 The midpoint rule gives every mode of the quadratic energy kT/2, at any step. With x = δt gℓ/2 and
 y = δt gF″/2 for a wave of mobility g and stiffness ℓ, the potential spoils that by y²/(1 + x).
+A wave of rate λ ≫ 1/δt keeps its memory for about δt²λ, which must not outlast the longest wave.
 Steps are powers of two, so ranks cannot differ on them by round-off.
 """
 
@@ -12,19 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..parallel import Array
+from ..system.system import NEGLIGIBLE
 from .controller import WARY_START, WARY_STEP
-from .goal import LANDING
 from .settings import Adaptive
 
 # Tuned: in units of tol, the error in a mode's variance, and that of a step over its change.
 OF_TOL = 3
 # Tuned: a step is rejected only this far beyond that, since rejections bias the statistics.
 REJECTED = 8
-# Tuned: a wave of rate λ ≫ 1/δt forgets in the time δt²λ/4. For the shortest wave, δt²λ stays
-# below this part of the time so far, and below the time of the longest wave.
-MEMORY = 0.05
-# Tuned: the step doubles only with this much room.
-ROOM = 2.5
 # Tuned: |ξ − 1| stays below this, so that it does not bias the statistics.
 XI_LIMIT = 1e-6
 
@@ -60,7 +56,7 @@ class Waves(NamedTuple):
         """The first step of a run over this span of time."""
         dt = min(1 / self.fastest if self.fastest else math.inf, WARY_START * span)
         dt = min(self.longest(settings), dt if dt < math.inf else 1.0)
-        rung = 2.0 ** math.floor(math.log2(dt) - LANDING)
+        rung = 2.0 ** math.floor(math.log2(dt) - NEGLIGIBLE)
         return settings.dt_start or max(rung, settings.dt_min or 0)
 
 
@@ -88,7 +84,7 @@ class Walk:
             longest = min(longest, self.dt * math.sqrt(OF_TOL * settings.tol / self.error))
         if self.dt > longest and self.dt / 2 >= (settings.dt_min or 0):
             return self.moved(t, self.dt / 2)
-        forgetful = math.sqrt(MEMORY * elapsed / waves.fastest) if waves.fastest else elapsed
-        roomy = ROOM * self.dt <= longest or 2 * self.dt == settings.dt_max == longest
-        grows = roomy and 2 * self.dt <= min(WARY_STEP * elapsed, forgetful)
-        return self.moved(t, 2 * self.dt) if grows else self
+        # The step and the memory of the shortest wave both stay short beside the time so far.
+        double = 2 * self.dt
+        grows = double <= longest and max(double, double**2 * waves.fastest) <= WARY_STEP * elapsed
+        return self.moved(t, double) if grows else self

@@ -28,7 +28,7 @@ from .schemes import Balance, ImplicitSAV
 from .state import State
 
 # Tuned: the sweeps may leave this part of the error allowed, and this part of the step's change.
-OF_ERROR, OF_CHANGE = 0.3, 0.1
+OF_ERROR, OF_CHANGE = 0.2, 0.1
 # Tuned: C is so large that ξ stays this near to 1.
 XI_RANGE = 1e-4
 # Tuned: the sweeps of one attempt, and those after which a Jacobian is taken anew within it.
@@ -149,72 +149,55 @@ class Bdf:
         return Trial(new, estimate, floor)
 
     def converge(self, state: State, request: Request, frame: Frame, y: Array) -> Iterate:
-        """Sweep from the iterate y."""
+        """Sweep from the iterate y, until what is left of its error is of no account."""
         system, nodal, setup = self.system, self.system.nodal, request.setup
-        offset = frame.base - state.values
-        linearised, measured, scale = setup.point is not None, None, None
-        gain = ones = np.ones(len(request.peak))
+        offset, linearised = frame.base - state.values, setup.point is not None
+        gain = ones = np.ones(len(request.peak))  # the error of an iterate over its correction
         if not linearised:
             symbols = system.problem.unit_symbols
             gain = slack(symbols, setup.operator, frame.tau, state.envelope.lowest)
         system.problem.set_time(frame.t)
-        guarded = not system.outside(state.values)
         safe = system.iterate(frame, -offset, state.drive_at(state.t, 1))
-        mixer, before, least, chords = None, np.inf, np.inf, CHORD_SWEEPS * request.renew
-        for count in range(MOST_SWEEPS):
-            guarded &= 2 * count < MOST_SWEEPS  # by then, the solution itself may lie outside
-            y = self._inside(frame, y, safe) if guarded else y
+        mixer, scale, measured, sizes = None, None, None, [np.inf]
+        chords = CHORD_SWEEPS * request.renew  # the sweeps that the Jacobian has served
+        for count in range(1, MOST_SWEEPS + 1):
             residual = system.residual(frame, y, setup.held(system))
             if linearised and chords >= CHORD_SWEEPS:
                 setup = Setup(setup.operator._replace(tau=frame.tau), residual.point)
                 mixer, measured, chords, gain = None, None, 0, ones
             preconditioner = self.preconditioners.of(setup)
-            correction = preconditioner.correct(residual)
-            sweep = Sweep(residual, preconditioner, correction)
-            self.sweeps, chords = self.sweeps + 1, chords + 1
-            left, change = system.norms([correction[nodal], y[nodal] + correction[nodal] + offset])
-            if not np.isfinite(left).all():
+            sweep = Sweep(residual, preconditioner, preconditioner.correct(residual))
+            self.sweeps, chords, move = self.sweeps + 1, chords + 1, sweep.correction[nodal]
+            left, change = system.norms([move, y[nodal] + move + offset])
+            if not np.isfinite(left).all():  # the iterate has left the domain of a term
                 y, mixer = (y + safe) / 2, None
                 continue
 
+            goal = np.minimum(OF_ERROR * request.allowed(change), OF_CHANGE * change)
             # A pattern that is tiny beside the change of the mean is the solvers' own error.
             noise = np.maximum(
                 ROUND_OFF * request.peak, np.outer([ROUND_OFF, NEGLIGIBLE], change[0])
             )
-            goal = np.minimum(OF_ERROR * request.allowed(change), OF_CHANGE * change)
-            scale = (goal + noise) if scale is None else scale
+            scale = goal + noise if scale is None else scale
             mixer = mixer or Anderson(system.comm, _weights(system, scale[0]))
-            safe, y = y, mixer.mix(y, correction)
+            safe, y = y, mixer.mix(y, sweep.correction)
             gain, size = np.maximum(gain, mixer.gain), ratio(left, scale)
 
-            # Sweeps that stall may have met round-off. If Newton's own step does, they have.
-            # Those that diverge say nothing of it.
-            stalled = before / 2 < size < least / OF_CHANGE and (
-                linearised or count >= CHORD_SWEEPS
-            )
-            if stalled and measured is None and not _converged(left, gain, goal, noise):
+            # Sweeps that stall may have met round-off. Those that diverge say nothing of it.
+            stalled = sizes[-1] / 2 < size < min(sizes) / OF_CHANGE
+            sizes.append(size)
+            if stalled and measured is None and not is_converged(left, gain, goal, noise):
                 measured = self.probes.noise(sweep)
-            if stalled and chords == 1 < count:
-                noise = np.maximum(noise, np.minimum(2 * left, NEGLIGIBLE * request.peak))
             noise = noise if measured is None else np.maximum(noise, measured)
-
-            if (
-                count + 1 >= request.fewest
-                and size <= max(least / OF_CHANGE, 1)
-                and _converged(left, gain, goal, noise)
-            ):
-                exact = setup is not request.setup and (left <= noise).all()
-                if linearised and not exact:
-                    gain = np.maximum(gain, self.probes.gain(sweep, request.peak))
-                    error = system.spread(np.nan_to_num(goal[0] / change[0])) * (y[nodal] + offset)
-                    gain = np.maximum(gain, self.probes.gain_along(sweep, error, noise[0]))
-                if _converged(left, gain, goal, noise):
-                    y = self._inside(frame, y, safe) if guarded else y
-                    return Iterate(y, sweep, noise, ones if linearised else gain, True)
-                chords = CHORD_SWEEPS
-            elif size > before:
-                chords = CHORD_SWEEPS
-            before, least = size, min(size, least)
+            if count < request.fewest or not is_converged(left, gain, goal, noise):
+                continue
+            if linearised:  # a stale Jacobian may be too stiff, and so hide an error
+                error = system.spread(np.nan_to_num(goal[0] / change[0])) * (y[nodal] + offset)
+                gain = np.maximum(gain, self.probes.gain(sweep, request.peak))
+                gain = np.maximum(gain, self.probes.gain_along(sweep, error, noise[0]))
+            if is_converged(left, gain, goal, noise):
+                return Iterate(y, sweep, noise, ones if linearised else gain, True)
+            chords = CHORD_SWEEPS
         return Iterate(y, sweep, ROUND_OFF * request.peak, ones, False)
 
     def pull(self, state: State) -> Sweep:
@@ -228,20 +211,10 @@ class Bdf:
         return Sweep(residual, preconditioner, preconditioner.correct(residual))
 
     def floor(self, last: Iterate, error: Array | float, allowed: Array) -> Array:
-        """The round-off in a solution. It may hide no more than half of a field's digits."""
-        gain = np.minimum(last.gain, 1 / HALF_DIGITS)
-        if ratio(error, allowed, gain * last.noise) <= 1:
-            return np.asarray(gain * last.noise)
-        # A field at rest may hold the round-off of the others.
-        return np.asarray(gain * np.maximum(last.noise, self.probes.noise(last.sweep)))
-
-    def _inside(self, frame: Frame, y: Array, safe: Array) -> Array:
-        """The iterate, drawn back towards a safe one until it is in each logarithm's domain."""
-        for _ in range(MOST_SWEEPS):
-            if not self.system.outside(frame.base + y[self.system.nodal]):
-                break
-            y = (y + safe) / 2
-        return y
+        """The round-off in a solution. A field at rest may hold that of the others."""
+        if ratio(error, allowed, floor := round_off(last.gain, last.noise)) <= 1:
+            return floor
+        return round_off(last.gain, np.maximum(last.noise, self.probes.noise(last.sweep)))
 
     def _auxiliary(
         self, state: State, request: Request, last: Iterate, history: Array, offset: Array
@@ -269,10 +242,14 @@ class Bdf:
         return xi, increment + (xi - 1) @ responses
 
 
-def _converged(left: Array, gain: Array, goal: Array, noise: Array) -> bool:
-    return bool(
-        ((gain * left <= goal) | (left <= noise * np.minimum(1, 1 / (HALF_DIGITS * gain)))).all()
-    )
+def is_converged(left: Array, gain: Array, goal: Array, noise: Array) -> bool:
+    """Whether an iterate with this last correction is within the goal, or within round-off."""
+    return bool((gain * left <= np.maximum(goal, round_off(gain, noise))).all())
+
+
+def round_off(gain: Array, noise: Array) -> Array:
+    """What the noise in a correction does to the solution. It may hide only half of the digits."""
+    return np.asarray(np.minimum(gain, 1 / HALF_DIGITS) * noise)
 
 
 def ratio(error: Array | float, allowed: Array, noise: Array | float = 0.0) -> float:

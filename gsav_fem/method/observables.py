@@ -18,6 +18,8 @@ HYSTERESIS = 4
 LEAST_SCALE = 1e-7
 # Tuned: ξ or Σe has gone astray if it is off by this part of its size.
 ASTRAY = 0.1
+# Tuned: a field, a step, a drift or a rise below this part of the whole is of no account.
+SLIGHT = 1e-3
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,9 @@ from ..linear.assembled.system import coupled_groups
 from ..parallel import Array, reduce
 from ..system.system import HALF_DIGITS, NEGLIGIBLE, ROUND_OFF, System
 from .anderson import Anderson
-from .observables import require_finite
+from .observables import SLIGHT, require_finite
 from .subproblems import Push, Subproblems
 
-# Tuned: a drive has failed to settle if one more sweep still changes this part of the step.
-UNSETTLED = 1e-3
 # Tuned: the sweeps for mobilities alone, whose split is sound without any. A source that acts back
 # on itself gets so many more whenever its change has halved.
 SWEEPS = 12
@@ -82,7 +80,7 @@ class Settling:
                 return solution - start, unpacked(x)[1]
             if (error := float(np.linalg.norm(errors * weights))) < least:
                 last = sweep + SWEEPS if self.mutual and error < least / 2 else last
-                failed = bool((excess > UNSETTLED * sizes + HALF_DIGITS * fields).any())
+                failed = bool((excess > SLIGHT * sizes + HALF_DIGITS * fields).any())
                 best, least = x, error
             if sweep == last or not np.isfinite(error):
                 break

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..control.collapse import Collapse
-from ..control.controller import ENDLESS, PASS, SHRINK, SMALLEST, Controller, Progress, Step
+from ..control.controller import ENDLESS, SHRINK, SMALLEST, Controller, Progress, Step
 from ..control.goal import Goal
 from ..control.settings import Adaptive
 from ..errors import StepError
@@ -58,10 +58,6 @@ class Controlled(Driver):
     def _attempt(self, old: State, step: Step, allowed: Allowed) -> tuple[State, Estimate]:
         """Compute the step from a state. May raise StepError."""
 
-    def _has_recourse(self, step: Step) -> bool:
-        """Whether something has changed, so that the smallest step is worth another attempt."""
-        return False
-
     @property
     def dt(self) -> float:
         return self.progress.dt
@@ -104,15 +100,14 @@ class Controlled(Driver):
             except StepError as failure:
                 why = f"it fails. {failure}"
             else:
-                if not estimate.error <= PASS:
+                if not estimate.error <= 1:
                     refuted, why = estimate, INACCURATE
                 elif estimate.rises:
                     why = RISES
                 else:
                     break
             self.rejected += 1
-            if not (controller.is_smallest(self.progress, step) and self._has_recourse(step)):
-                self.progress = controller.reject(self.progress, step, refuted, why)
+            self.progress = controller.reject(self.progress, step, refuted, why)
 
         sliver = step.dt < SHRINK * self.progress.dt
         if sliver and len(new.steps) > 1 and new.steps[1] < 2 * self.progress.dt:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..control.controller import ENDLESS, HIGHEST_ORDER, Controller, Step
+from ..control.controller import HIGHEST_ORDER, Controller, Step
 from ..control.renewal import Ledger
 from ..control.settings import Adaptive
 from ..errors import StepError
@@ -83,9 +83,3 @@ class Converged(Controlled):
         if old and old.point and not self.ledger.due and serves(old, wanted):
             return old, False
         return Setup(wanted, Point(step.clock, state.values, None)), True
-
-    def _has_recourse(self, step: Step) -> bool:
-        if self.ledger.linearised or self.ledger.patience >= ENDLESS:
-            return False
-        self.ledger = replace(self.ledger.switched(0.0, step.dt), patience=ENDLESS)
-        return True

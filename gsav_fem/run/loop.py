@@ -10,13 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..control.goal import LANDING, Goal
+from ..control.goal import Goal
 from ..errors import StepError
 from ..io.checkpoint import Snapshot
 from ..io.history import History, distinct
 from ..io.output import Output
 from ..io.progress import Progress
 from ..parallel import Array, anywhere, reduce, together
+from ..system.system import NEGLIGIBLE
 from .callbacks import At, Callback
 from .recorder import Recorder
 from .resumable import Resumable
@@ -177,7 +178,7 @@ class Loop:
     def _goal(self) -> Goal:
         """The output time or the event on which the next step may land."""
         # A fixed step passes the output times that lie within it.
-        earliest = self._stepper.t + (1 - LANDING) * self._stepper.fixed_step
+        earliest = self._stepper.t + (1 - NEGLIGIBLE) * self._stepper.fixed_step
         stop = self._stops[bisect_left(self._stops, earliest, self._next, len(self._stops) - 1)]
         upcoming = bisect_right(self._events, self._stepper.t)
         if upcoming < len(self._events) and self._events[upcoming] <= stop:

@@ -278,10 +278,6 @@ class System:
         self.solver.densities(force, drive[CHEMICAL], np.flatnonzero(free).tolist())
         return drive
 
-    def outside(self, values: Array) -> bool:
-        """Whether the values have left the domain of a logarithm."""
-        return self.problem.cutoffs.passed(values, automatic=True, level=0)
-
     def totals(self, level: Level, t: float, more: Sequence[float] = ()) -> Totals:
         """The integrals of a level, in one reduction with `more` parts of sums."""
         self.problem.set_time(t)
