@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import StepError
+from ..linear.base import NEGLIGIBLE
 from ..method.bdf import Estimate
 from ..parallel import Array
-from ..system.system import NEGLIGIBLE
 from .goal import Goal
 from .settings import Adaptive
 

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from ..linear.base import NEGLIGIBLE
 from ..method.observables import SLIGHT
-from ..system.system import NEGLIGIBLE
 
 
 class Goal(NamedTuple):

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..linear.base import NEGLIGIBLE
 from ..parallel import Array
-from ..system.system import NEGLIGIBLE
 from .controller import WARY_START, WARY_STEP
 from .settings import Adaptive
 

@@ -20,6 +20,9 @@ import numpy as np
 from ..galerkin.operators import DiscreteField
 from ..parallel import Array
 
+# Derived: a part that is far above the error of a solve, and far below any scale of the problem.
+NEGLIGIBLE = 1e-9
+
 
 class Sigma(NamedTuple):
     """The stabiliser Σ, beside the user's own form for it."""

@@ -13,14 +13,12 @@ class Anderson:
     """Finds the mix of the sweeps so far whose correction is least.
 
     Attributes:
-        gain: the most that the iterate has moved for a change of its correction. The error of an
-            iterate may be that many times its correction.
         strength: the most that the correction has changed for a move of the iterate.
     """
 
     def __init__(self, comm: MPI.Comm, weights: Array) -> None:
         """`weights` multiply the leading entries of a vector, to give its norm."""
-        self._comm, self._weights, self.gain, self.strength = comm, weights, 1.0, 1.0
+        self._comm, self._weights, self.strength = comm, weights, 1.0
         self._iterates: list[Array] = []
         self._results: list[Array] = []  # each iterate plus its correction
         self._differences: list[Array] = []  # between successive weighted corrections
@@ -43,7 +41,6 @@ class Anderson:
         (squares, overlaps), (distance, size) = totals[:-1].T, totals[-1]
         steps = self._least_squares(squares, overlaps)
         if steps.any():
-            self.gain = max(self.gain, float(np.sqrt(distance / squares[-1])))
             self.strength = max(self.strength, float(np.sqrt(squares[-1] / distance)))
 
         def mixed(vectors: list[Array]) -> Array:

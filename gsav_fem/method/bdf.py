@@ -15,11 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import StepError
+from ..linear.base import NEGLIGIBLE
 from ..parallel import Array, on_root, reduce
 from ..system.constant import Setup, slack
 from ..system.preconditioners import Preconditioners
 from ..system.probes import Probes, Sweep
-from ..system.system import HALF_DIGITS, NEGLIGIBLE, ROUND_OFF, Frame, System
+from ..system.system import HALF_DIGITS, ROUND_OFF, Frame, System
 from .accounts import Solution, next_state
 from .anderson import Anderson
 from .formulas import backward, lagrange
@@ -28,7 +29,7 @@ from .schemes import Balance, ImplicitSAV
 from .state import State
 
 # Tuned: the sweeps may leave this part of the error allowed, and this part of the step's change.
-OF_ERROR, OF_CHANGE = 0.2, 0.1
+OF_ERROR, OF_CHANGE = 0.3, 0.1
 # Tuned: C is so large that ξ stays this near to 1.
 XI_RANGE = 1e-4
 # Tuned: the sweeps of one attempt, and those after which a Jacobian is taken anew within it.
@@ -45,7 +46,7 @@ class Request(NamedTuple):
     renew: bool  # whether the setup's Jacobian is to be taken anew, at the prediction
     allowed: Callable[[Array], Array]  # the error, for a change
     peak: Array  # the largest size that each field has had
-    fewest: int = 2  # sweeps; it takes two to measure how fast they converge
+    fewest: int = 2  # sweeps; it takes two to mix
 
 
 class Iterate(NamedTuple):
@@ -179,19 +180,22 @@ class Bdf:
                 ROUND_OFF * request.peak, np.outer([ROUND_OFF, NEGLIGIBLE], change[0])
             )
             scale = goal + noise if scale is None else scale
-            mixer = mixer or Anderson(system.comm, _weights(system, scale[0]))
-            safe, y = y, mixer.mix(y, sweep.correction)
-            gain, size = np.maximum(gain, mixer.gain), ratio(left, scale)
-
             # Sweeps that stall may have met round-off. Those that diverge say nothing of it.
-            stalled = sizes[-1] / 2 < size < min(sizes) / OF_CHANGE
-            sizes.append(size)
+            stalled = sizes[-1] / 2 < ratio(left, scale) < min(sizes) / OF_CHANGE
+            stalled &= linearised or count > CHORD_SWEEPS  # the constant matrix may just be slow
             if stalled and measured is None and not is_converged(left, gain, goal, noise):
                 measured = self.probes.noise(sweep)
+                if (measured > scale[0]).any():  # that field's round-off has led the mixing astray
+                    scale, mixer = scale + measured, None
             noise = noise if measured is None else np.maximum(noise, measured)
+            sizes.append(ratio(left, scale))
+
+            mixer = mixer or Anderson(system.comm, _weights(system, scale[0]))
+            safe, y = y, mixer.mix(y, sweep.correction)
             if count < request.fewest or not is_converged(left, gain, goal, noise):
                 continue
-            if linearised:  # a stale Jacobian may be too stiff, and so hide an error
+            exact = setup is not request.setup and (left <= noise).all()  # Newton's, at round-off
+            if linearised and not exact:  # a stale Jacobian may be too stiff, and so hide an error
                 error = system.spread(np.nan_to_num(goal[0] / change[0])) * (y[nodal] + offset)
                 gain = np.maximum(gain, self.probes.gain(sweep, request.peak))
                 gain = np.maximum(gain, self.probes.gain_along(sweep, error, noise[0]))

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arguments import as_list, number, positive
 from ..errors import StepError
+from ..linear.base import NEGLIGIBLE
 from ..parallel import Array
-from ..system.system import NEGLIGIBLE
 from .formulas import FORMULAS, Formula
 from .roots import find_root, newton
 from .transforms import Exp, Transform

@@ -12,8 +12,9 @@ import numpy as np
 from ..errors import StepError
 from ..galerkin.terms import Point
 from ..linear.assembled.system import coupled_groups
+from ..linear.base import NEGLIGIBLE
 from ..parallel import Array, reduce
-from ..system.system import HALF_DIGITS, NEGLIGIBLE, ROUND_OFF, System
+from ..system.system import HALF_DIGITS, ROUND_OFF, System
 from .anderson import Anderson
 from .observables import SLIGHT, require_finite
 from .subproblems import Push, Subproblems

@@ -16,8 +16,8 @@ from ..io.checkpoint import Snapshot
 from ..io.history import History, distinct
 from ..io.output import Output
 from ..io.progress import Progress
+from ..linear.base import NEGLIGIBLE
 from ..parallel import Array, anywhere, reduce, together
-from ..system.system import NEGLIGIBLE
 from .callbacks import At, Callback
 from .recorder import Recorder
 from .resumable import Resumable

@@ -6,9 +6,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..linear.base import NEGLIGIBLE
 from ..parallel import Array, reduce
 from .constant import Preconditioner
-from .system import NEGLIGIBLE, ROUND_OFF, Residual, System
+from .system import ROUND_OFF, Residual, System
 
 
 class Sweep(NamedTuple):

@@ -27,8 +27,6 @@ from ..parallel import Array, gather, reduce
 ROUND_OFF = 64 * np.finfo(float).eps
 # Derived: the best step for a one-sided difference, and what is left after a cancellation.
 HALF_DIGITS = ROUND_OFF**0.5
-# Derived: a part that is far above round-off, and far below any scale of a field or an energy.
-NEGLIGIBLE = 1e-9
 # Tuned: Simpson's rule errs by less than so many times its distance from the trapezoidal rule.
 UNEXPLAINED = 10
 
