@@ -10,7 +10,7 @@ from gsav_fem.control.controller import HIGHEST_ORDER, Controller, Step
 from gsav_fem.control.goal import Goal
 from gsav_fem.control.renewal import Ledger
 from gsav_fem.linear.costs import Price
-from gsav_fem.method.bdf import Estimate
+from gsav_fem.method.bdf import Estimate, is_converged
 
 ONE = np.ones((2, 1))
 FAR = Goal(1e9, 1e9)
@@ -75,6 +75,46 @@ def test_a_wary_run_takes_a_small_part_of_its_time():
     assert taken[-1].dt == pytest.approx(taken[-1].start / 16, rel=0.1)
 
 
+def test_a_wary_run_does_not_creep_from_its_first_step():
+    taken, _ = steps(*begun(wary=True), lambda t, dt, k: 0.0, 20)
+    assert taken[-1].dt > 8 * taken[0].dt
+
+
+def test_a_wary_run_of_a_nanosecond_is_not_done_in_one_step():
+    controller, progress = begun(wary=True)
+    progress = controller.aim(progress, 0.0, Goal(1e-9, 1e-9), False)
+    assert progress.dt == pytest.approx(1e-11, rel=1e-9, abs=0)
+    # Nor is a second taken for a brief time, in which any change would be excused.
+    assert (controller.allowed(progress, Step(0.0, 1e-11, 1), 1e-6 * ONE) < 1e-7).all()
+
+
+def test_a_low_order_doubles_its_step():
+    taken, _ = steps(*begun(2), lambda t, dt, k: 0.0, 11)
+    assert taken[-1].dt == pytest.approx(2**10 * taken[0].dt)
+
+
+def test_an_order_serves_two_steps_at_least():
+    taken, _ = steps(*begun(), lambda t, dt, k: 10.0 ** (-3 * k), 8)
+    assert [step.order for step in taken] == [1, 1, 2, 2, 3, 3, 4, 4]
+
+
+def test_round_off_in_the_error_leaves_no_trace_in_the_steps():
+    other, _ = steps(*begun(), lambda t, dt, k: smooth(t, dt, k) * (1 + 1e-9), 60)
+    assert other == steps(*begun(), smooth, 60)[0]
+
+
+def test_after_a_jump_the_step_is_short_beside_the_new_forces():
+    controller, progress = begun()
+    after = controller.restart(replace(progress, dt=1e6, order=5), rate=100.0)
+    assert after.order == 1 and 100 * after.dt < 0.1
+
+
+def test_a_ramp_from_a_callback_moves_a_field_by_little_in_a_step():
+    controller, progress = begun()
+    progress = replace(progress, dt=1e3, speed=0.01 * ONE, ramp=0.0)
+    assert 0.01 * controller.aim(progress, 1e6, FAR, True).dt < 3 * controller.tol
+
+
 def test_a_landing_leaves_no_sliver():
     controller, progress = begun()
     progress = replace(progress, dt=1.0)
@@ -113,13 +153,44 @@ def test_a_slow_drift_is_judged_beside_itself():
     assert (controller.allowed(progress, Step(100.0, 200.0, 3), 1e-10 * ONE) < 1e-12).all()
 
 
+def test_a_field_that_comes_to_rest_may_err_more_than_one_that_drifts():
+    controller, progress = begun()
+    slowing, drifting = (
+        controller.allowed(
+            replace(progress, path=ONE, speed=v * ONE), Step(1.0, 2.0, 3), 1e-6 * ONE
+        )
+        for v in (2e-6, 1e-6)
+    )
+    assert (slowing > 5 * drifting).all()
+
+
+def test_a_field_that_grows_from_zero_as_t_squared_can_take_its_first_step():
+    controller, progress = begun()
+    progress, dt = replace(progress, peak=0 * ONE, size=0 * ONE), 1e-7
+    assert (controller.allowed(progress, Step(0.0, dt, 1), dt**2 * ONE) > dt**2 / 2).all()
+
+
+def test_an_event_may_be_late_by_more_if_it_comes_late():
+    controller, progress = begun()
+    progress = replace(progress, path=ONE, speed=1e-9 * ONE)
+    soon, late = (controller.allowed(progress, Step(t, t + 1, 3), 1e-9 * ONE) for t in (1.0, 1e6))
+    assert (late > 100 * soon).all()
+
+
+def test_round_off_may_hide_only_half_of_the_digits():
+    noise, goal = 1e-14 * ONE, 1e-6 * ONE
+    assert is_converged(noise, 1e6 * ONE, 0 * goal, noise)
+    assert not is_converged(noise, 1e12 * ONE, goal, noise)
+
+
 def test_below_the_smallest_step_the_run_ends_with_the_cause():
     with pytest.raises(StepError, match="smallest step, 0.001, why"):
         steps(*begun(dt_min=1e-3), lambda t, dt, k: 100.0, 1)
 
 
 @pytest.mark.parametrize(
-    ("setup", "sweeps", "switches"), [(10, 20, True), (10, 6, False), (1e3, 20, False)]
+    ("setup", "sweeps", "switches"),
+    [(10, 20, True), (40, 20, True), (10, 6, False), (10, 8, False), (1e3, 20, False)],
 )
 def test_the_jacobian_is_taken_only_if_it_pays(setup, sweeps, switches):
     ledger, price, seen = Ledger(), Price(setup, 1.0, 2, False), False
@@ -159,3 +230,13 @@ def test_a_collapse_is_steps_that_neither_do_anything_nor_grow(change, growth, w
         for n in range(1000)
     ]
     assert sum(text is not None for text in told) == warnings
+
+
+def test_a_collapse_is_passed_over_if_the_end_is_near_and_ends_the_run_if_it_is_hopeless():
+    def told(end):
+        collapse = Collapse(3e-3)
+        return [collapse.check(0.0, 1.0, end, 0.0, fresh=False, steered=False) for _ in range(5000)]
+
+    assert not any(told(1e5)) and any(told(1e7))
+    with pytest.raises(StepError, match="1e\\+09 steps away"):
+        told(1e9)

@@ -45,7 +45,7 @@ def advance(stepper, t):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(s, marks=slow) for s in (*range(2, 30), 134))]
+    "seed", [0, 1, *(pytest.param(s, marks=slow) for s in (*range(2, 30), 134, 228))]
 )
 def test_a_flow_of_mixed_terms_agrees_with_scipy(seed):
     case = mixed_draws.draw(seed)
@@ -355,6 +355,38 @@ def test_a_regular_solution_may_start_from_a_black_and_white_image():
     flow = gs.GradientFlow(gs.Conserved(c), grad(c) ** 2 * dx, mixing)
     assert run(flow, 100, callback=limit(600)).status == "finished"
     assert (c.x.array.min(), c.x.array.max()) == pytest.approx((0.079, 0.936), abs=2e-3)
+
+
+def test_a_source_that_nearly_cancels_the_matrix_does_not_freeze_the_sweeps():
+    u = field(box([8]), lambda x: 1 + x[0])
+    flow = gs.GradientFlow(gs.Nonconserved(u, source=(1e5 - 1) * u), 1e5 / 2 * u**2 * dx, None)
+    run(flow, 2)
+    assert u.x.array.max() == pytest.approx(2 * np.exp(-2), rel=3e-3)
+
+
+@pytest.mark.parametrize("cells", [30, 50])
+def test_the_energy_never_rises_at_a_loose_tol(cells):
+    energy = run(spinodal(box([cells], 60.0)), 1e4, gs.Adaptive(0.9)).history["energy"]
+    assert np.diff(energy).max() < 1e-12 * energy[0]
+
+
+def test_outputs_that_nearly_coincide_cost_a_step_each():
+    def steps(gap):
+        times = [t + each for t in range(2, 20, 2) for each in (0, gap)]
+        return run(spinodal(box([40], 60.0)), 20, save_at=times).stats.steps
+
+    assert steps(1e-11) <= steps(0) + 12
+
+
+def test_a_field_at_rest_is_not_judged_by_the_noise_of_a_moving_one():
+    domain = box([30, 30])
+    u, w = uniform(domain, 0.1, name="u"), uniform(domain, 0.0, name="w")
+    dynamics = [gs.Nonconserved(u), gs.Conserved(w)]
+    quadratic = (grad(u) ** 2 + grad(w) ** 2) / 2 * dx
+    flow = gs.GradientFlow(dynamics, quadratic, ((u**2 - 1) ** 2 / 4 + w**2 + u * w) * dx)
+    result = run(flow, 2, solver="direct", callback=limit(40))
+    assert result.status == "finished" and result.stats.rejected <= 2
+    assert u.x.array == pytest.approx((1 + 99 * np.exp(-4)) ** -0.5, rel=3e-3)
 
 
 @pytest.mark.parametrize("tol", [2e-3, 2.5e-3, 3e-3, 4e-3, 1e-2])
