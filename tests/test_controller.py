@@ -221,7 +221,7 @@ def test_a_jacobian_that_does_not_pay_is_given_up_and_tried_later():
 
 
 @pytest.mark.parametrize(
-    ("change", "growth", "warnings"), [(1e-9, 1, 1), (1e-2, 1, 0), (1e-9, 1.01, 0)]
+    ("change", "growth", "warnings"), [(1e-9, 1, 1), (1e-3, 1, 0), (1e-9, 1.01, 0)]
 )
 def test_a_collapse_is_steps_that_neither_do_anything_nor_grow(change, growth, warnings):
     collapse = Collapse(3e-3)

@@ -5,8 +5,8 @@ import math
 from ..errors import StepError
 
 # Tuned: the pace is judged over so many steps. It has collapsed if they take no longer than the
-# ones before, and each changes the fields by less than tol.
-WINDOW = 200
+# ones before, and each changes the fields by less than this part of tol.
+WINDOW, IDLE = 200, 0.1
 # Tuned: so many such windows in a row, or so many fresh starts, are no accident.
 IN_A_ROW = 20
 # Tuned: the steps to go that draw a warning if the user could spare them, that draw one in any
@@ -45,7 +45,7 @@ class Collapse:
         self._change += change
         if self._steps < WINDOW:
             return None
-        idle = self._change < self._tol * WINDOW and self._time < 2 * self._before
+        idle = self._change < IDLE * self._tol * WINDOW and self._time < 2 * self._before
         self._windows, self._before = self._windows + 1 if idle else 0, self._time
         self._steps, self._time, self._change = 0, 0.0, 0.0
         if not idle:

@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import StepError
 from ..linear.base import NEGLIGIBLE
 from ..method.bdf import Estimate
+from ..method.observables import SLIGHT
 from ..parallel import Array
 from .goal import Goal
 from .settings import Adaptive
@@ -23,8 +24,6 @@ OF_AMPLITUDE = 0.15
 # Tuned: and by tol times so much of its own change, and so much of the change that it has lost by
 # slowing down. A field that comes to rest forgets its errors.
 SPEEDING, SLOWING = 3, 30
-# Tuned: this part of the time so far is brief. To be late by tol times that is harmless.
-BRIEF = 1e-3
 # Tuned: an amplitude counts as no less than this part of its peak.
 FADED = 1e-2
 # Tuned: a field whose change is so many amplitudes has only begun to move. Any other may be growing
@@ -205,11 +204,12 @@ class Controller:
         return SHRINK * math.sqrt(self.tol) / (rate or 1.0)
 
     def _brief(self, progress: Progress, t: float) -> float:
-        return max(BRIEF * (t - progress.origin), progress.first)
+        """A brief time. To be late by tol times that is harmless."""
+        return max(SLIGHT * (t - progress.origin), progress.first)
 
     def _rung(self, progress: Progress, dt: float) -> float:
         unit = self._settings.dt_max or progress.first
-        rung = math.floor(self.rungs * math.log2(dt / unit) + BRIEF)
+        rung = math.floor(self.rungs * math.log2(dt / unit) + SLIGHT)
         return float(unit * 2.0 ** (rung / self.rungs))
 
     def _limited(self, dt: float) -> float:

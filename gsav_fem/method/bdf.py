@@ -29,7 +29,8 @@ from .schemes import Balance, ImplicitSAV
 from .state import State
 
 # Tuned: the sweeps may leave this part of the error allowed, and this part of the step's change.
-OF_ERROR, OF_CHANGE = 0.3, 0.1
+# More would pass for the error of the next steps, and hold them down.
+OF_ERROR, OF_CHANGE = 0.2, 0.1
 # Tuned: C is so large that ξ stays this near to 1.
 XI_RANGE = 1e-4
 # Tuned: the sweeps of one attempt, and those after which a Jacobian is taken anew within it.

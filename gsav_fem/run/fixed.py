@@ -64,7 +64,8 @@ class Fixed(Driver):
         trial, afresh = self._stabilized(t)
         if tally.stride:
             frame = own_frame(trial, trial.subproblems.plan.t_theta)
-            found = distance(self.bdf, trial, [frame], lambda x: OF_PATH * x, tally.peaks)
+            # No step is chosen from this error, so its sweeps may stop sooner.
+            found = distance(self.bdf, trial, [frame], lambda x: 1.5 * OF_PATH * x, tally.peaks)
             found = found._replace(noise=found.noise + HALF_DIGITS * found.amplitude)
             tally = tally.sampled(found, trial.state.observables.masses, self.system.volumes)
         if goal.binding and t > goal.until:
