@@ -14,6 +14,7 @@ from .dirichlet import Dirichlet
 from .expressions import Expr
 from .mobility import Mobility
 from .noise import Noise
+from .sums import shallow
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,8 @@ class Dynamics:
     noise: Noise | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "mobility", as_tensor(self.mobility))
+        object.__setattr__(self, "mobility", shallow(as_tensor(self.mobility)))
+        object.__setattr__(self, "source", shallow(self.source))
         if not isinstance(self.noise, Noise | None):
             raise TypeError(f"noise must be Noise(kT), not {type(self.noise).__name__}.")
         if isinstance(self, Conserved) and isinstance(self.field, list | tuple) and self.field:
@@ -81,7 +83,7 @@ class Dynamics:
         if not isinstance(self.source, ufl.Form | None):
             check_expression("source", self.source, [()])
         if self.flux is not None:
-            flux = as_tensor(self.flux)
+            flux = shallow(as_tensor(self.flux))
             check_expression("flux", flux, [(dim,), ()] if dim == 1 else [(dim,)])
             scalar = isinstance(flux, Number) or not flux.ufl_shape
             object.__setattr__(self, "flux", ufl.as_vector([flux]) if scalar else flux)

@@ -21,6 +21,7 @@ from .equilibrium import Equilibrium, check_energy
 from .expressions import Expr, degrees, has_second_derivatives, terminals
 from .mobility import Mobility
 from .periods import remember
+from .sums import shallow
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,7 +240,7 @@ class GradientFlow:
             )
         self._check_form(name, form, "the energy")
         _refuse_derived(name, form)
-        return form
+        return shallow(form)
 
     def _check_form(self, name: str, form: ufl.Form, meaning: str) -> None:
         if any(isinstance(t, ufl.Argument) for t in terminals(form)):

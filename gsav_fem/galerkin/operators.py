@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from numbers import Real
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..flow.dynamics import Conserved, VolumePreserving
 from ..flow.expressions import Expr, owned_cells, tabulator, terminals, varies
 from ..flow.gradient_flow import GradientFlow, InverseLaplacian, SquaredLaplacian
 from ..flow.mobility import Mobility
+from ..flow.sums import by_fields
 from ..parallel import Array, anywhere
 from . import forms
 from .boundary import Conditions
@@ -104,19 +106,28 @@ def cross_mobilities(
 def hessian_blocks(
     form: ufl.Form, fields: Sequence[fem.Function], spaces: Sequence[Space]
 ) -> Blocks:
-    """The non-zero blocks of a quadratic form's matrix."""
-    blocks: Blocks = {}
+    """The non-zero blocks of a quadratic form's matrix. Equal blocks are one object."""
     for integral in form.integrals():
         check_region(integral, spaces[0])
-    for i, j in np.ndindex(len(fields), len(fields)) if not form.empty() else ():
-        integrals = forms.second_derivative(form, fields[i], fields[j]).integrals()
+    found: dict[tuple[int, int], list[ufl.Integral]] = {}
+    for held, part in by_fields(form, fields).items():
+        for i, j in product(held, held):
+            block = forms.second_derivative(part, fields[i], fields[j])
+            found.setdefault((i, j), []).extend(block.integrals())
+    blocks: Blocks = {}
+    distinct: dict[object, Bilinear] = {}
+    for (i, j), integrals in sorted(found.items()):
         if spaces[i] is spaces[j] and (rule := spaces[i].stiffness_rule):
             integrals = [
                 part.reconstruct(metadata=rule) if part.integral_type() == "cell" else part
                 for part in integrals
             ]
         if integrals:
-            blocks[i, j] = Bilinear(spaces[i].weighted(ufl.Form(integrals)), spaces[i], spaces[j])
+            block = spaces[i].weighted(ufl.Form(integrals))
+            tags = [id(part.subdomain_data()) for part in block.integrals()]
+            key = block.signature(), *block.coefficients(), *block.constants(), *tags
+            new = Bilinear(block, spaces[i], spaces[j])
+            blocks[i, j] = distinct.setdefault((spaces[i], spaces[j], *key), new)
     return blocks
 
 

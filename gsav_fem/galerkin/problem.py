@@ -86,8 +86,8 @@ class Problem:
             *ellipticity("quadratic", quadratic, flow.fields, spaces[0])
         )
         self.bound_mobilities(*np.outer([1, 1, 0], np.ones(len(spaces))))
-        symbols = self.unit_symbols
-        self.alike = np.array([[np.array_equal(a, b) for b in symbols] for a in symbols])
+        kinds = np.unique(np.array(self.unit_symbols), axis=0, return_inverse=True)[1].ravel()
+        self.alike = kinds[:, None] == kinds
         for field, unit in zip(
             self.fields, units(self.symbols, self._typical_mobilities), strict=True
         ):

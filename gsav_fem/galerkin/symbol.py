@@ -8,8 +8,10 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy.sparse.csgraph import connected_components
 
 from ..flow.expressions import owned_cells, sample
+from ..flow.sums import by_fields
 from ..parallel import Array, reduce
 from .potentials.density import Density, NotPointwise
 from .potentials.potential import cells_of, merge_integrals
@@ -69,6 +71,33 @@ def ellipticity(
     name: str, form: ufl.Form, fields: Sequence[fem.Function], space: Space
 ) -> tuple[Array, Array]:
     """For each field, a and b with form ≥ ½Σ(a‖φ‖² + b‖∇φ‖²). Refuses an indefinite form."""
+    mesh, parts = space.V.mesh, by_fields(form, fields)
+    coupled = np.eye(len(fields))
+    for held in parts:
+        coupled[np.ix_(*[list(held)] * 2)] = 1
+    count, labels = connected_components(coupled, directed=False)
+    lowest, diagonals = np.ones((1, 1, 1)), {}
+    for group in (np.flatnonzero(labels == label).tolist() for label in range(count)):
+        mine = [i for held, part in parts.items() if held & {*group} for i in part.integrals()]
+        hessian = _hessian(ufl.Form(mine), [fields[i] for i in group], space)
+        # Unit diagonals make the test blind to the units of lengths and fields.
+        diagonal = np.abs(np.diagonal(hessian, axis1=2, axis2=3))
+        root = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+        scaled = hessian / root[..., None, :] / root[..., None]
+        scaled += (diagonal == 0)[..., None] * np.eye(diagonal.shape[2])
+        lowest = np.minimum(lowest, np.linalg.eigvalsh(scaled)[..., :1])
+        diagonals |= dict(zip(group, np.split(diagonal, len(group), axis=2), strict=True))
+    rows = [lowest, *(lowest * diagonals[i] for i in range(len(fields)))]
+    bounds = np.concatenate([row.min(axis=(0, 1), initial=np.inf) for row in rows])
+    bounds = reduce(mesh.comm, bounds, MPI.MIN)
+    if bounds[0] < INDEFINITE:
+        raise indefinite(name)
+    by_field = np.maximum(bounds[1:], 0).reshape(len(fields), -1)
+    return by_field[:, 0], by_field[:, 1:].min(axis=1)
+
+
+def _hessian(form: ufl.Form, fields: Sequence[fem.Function], space: Space) -> Array:
+    """By each field's value and gradient: for each cell and a few points, or once if uniform."""
     mesh = space.V.mesh
     width = 1 + mesh.geometry.dim
     size = len(fields) * width
@@ -89,19 +118,7 @@ def ellipticity(
         if integral.subdomain_id() != "everywhere":
             part = part * np.isin(owned_cells(mesh), cells_of(integral, space))[:, None, None, None]
         hessian = hessian + part
-
-    # Unit diagonals make the test blind to the units of lengths and fields.
-    hessian = np.nan_to_num(hessian.reshape(-1, size, size), nan=-1.0)
-    diagonal = np.abs(np.diagonal(hessian, axis1=1, axis2=2))
-    root = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    scaled = hessian / root[:, None] / root[:, :, None] + (diagonal == 0)[:, None] * np.eye(size)
-    lowest = np.linalg.eigvalsh(scaled)[:, :1]
-    bounds = np.hstack([lowest, lowest * diagonal]).min(axis=0, initial=np.inf)
-    bounds = reduce(mesh.comm, bounds, MPI.MIN)
-    if bounds[0] < INDEFINITE:
-        raise indefinite(name)
-    by_field = np.maximum(bounds[1:], 0).reshape(len(fields), width)
-    return by_field[:, 0], by_field[:, 1:].min(axis=1)
+    return np.nan_to_num(hessian, nan=-1.0)
 
 
 def indefinite(name: str) -> ValueError:

@@ -79,7 +79,7 @@ class Density:
 
 
 def curvatures(
-    hessian: Sequence[Sequence[Expr]],
+    hessian: Sequence[Mapping[int, Expr]],
     variables: Sequence[Variable],
     length: Expr,
     units: Sequence[Expr],
@@ -98,10 +98,8 @@ def curvatures(
 
     bounds = []
     for i, row in enumerate(hessian):
-        radius = sum(
-            abs(h) * ratio(variables[i], variables[j]) for j, h in enumerate(row) if j != i
-        )
-        bounds += [row[i] + radius, radius - row[i]]
+        radius = sum(abs(h) * ratio(variables[i], variables[j]) for j, h in row.items() if j != i)
+        bounds += [row.get(i, 0) + radius, radius - row.get(i, 0)]
     return bounds
 
 

@@ -66,10 +66,12 @@ class Formula:
 
         self.value = self._visit(density.expr)
         varied = [inputs[variable] for variable in density.variables]
-        self.gradient = [differentiate([self.value], by)[0] for by in varied]
+        [slopes], zero = differentiate([self.value], varied), graph.node(0)
+        self.gradient = [slopes.get(by, zero) for by in varied]
         unit = graph.input("splat(parameters[0])", uniform=True)
         units = [self._parameter(size) for size in density.units]
-        self.curvatures = curvatures(hessian(self.gradient, varied), density.variables, unit, units)
+        bounds = curvatures(hessian(self.gradient, varied), density.variables, unit, units)
+        self.curvatures = [graph.node(bound) for bound in bounds]
         if density.weight is not None:
             self.curvatures = [bound / self._visit(density.weight) for bound in self.curvatures]
 

@@ -110,24 +110,35 @@ def needed_for(outputs: Iterable[Node]) -> list[Node]:
     return sorted(found, key=lambda node: node.index)
 
 
-def differentiate(outputs: Sequence[Node], by: Node) -> list[Node]:
-    """The derivative of each output by an input.
+def differentiate(outputs: Sequence[Node], inputs: Sequence[Node]) -> list[dict[Node, Node]]:
+    """For each output, its derivatives by those of the inputs that it depends on.
 
     In forward mode, so that a NaN in the branch that a conditional drops stays there.
     """
-    zero, slopes = by.graph.node(0), {by: by.graph.node(1)}
+    slopes = {by: {by: by.graph.node(1)} for by in inputs}
     for node in needed_for(outputs):
-        inner = [slopes.get(operand, zero) for operand in node.operands]
-        if node.operation not in CONDITIONS and any(slope is not zero for slope in inner):
-            slopes[node] = _chain_rule(node, inner)
-    return [slopes.get(output, zero) for output in outputs]
+        inner = [slopes.get(operand, {}) for operand in node.operands]
+        if node.operation in CONDITIONS or not any(inner):
+            continue
+        if node.operation == "+":  # most terms of a long sum pass through as they are
+            a, b = inner
+            found = a | b | {by: a[by] + b[by] for by in b if by in a}
+        else:
+            zero, reached = node.graph.node(0), dict.fromkeys(by for some in inner for by in some)
+            found = {by: _chain_rule(node, [s.get(by, zero) for s in inner]) for by in reached}
+            found = {by: slope for by, slope in found.items() if slope is not zero}
+        slopes[node] = found
+    return [slopes.get(output, {}) for output in outputs]
 
 
-def hessian(gradient: Sequence[Node], inputs: Sequence[Node]) -> list[list[Node]]:
-    """The derivatives of a gradient. Entries across the diagonal are one node."""
-    upper = [differentiate(gradient[i:], by) for i, by in enumerate(inputs)]
-    size = range(len(inputs))
-    return [[upper[min(i, j)][abs(i - j)] for j in size] for i in size]
+def hessian(gradient: Sequence[Node], inputs: Sequence[Node]) -> list[dict[int, Node]]:
+    """The entries that are not zero, by row and column. Those across the diagonal are one node."""
+    columns = {by: j for j, by in enumerate(inputs)}
+    rows: list[dict[int, Node]] = [{} for _ in inputs]
+    for i, slopes in enumerate(differentiate(gradient, inputs)):
+        for j in sorted(columns[by] for by in slopes if columns[by] <= i):
+            rows[i][j] = rows[j][i] = slopes[inputs[j]]
+    return rows
 
 
 # The derivative of y = f(x), from x, y and the graph's `apply`.
@@ -153,8 +164,6 @@ def _chain_rule(node: Node, slopes: Sequence[Node]) -> Node:
     apply, x, dx = node.graph.apply, node.operands[0], slopes[0]
     y, dy = node.operands[-1], slopes[-1]
     match node.operation:
-        case "+":
-            return dx + dy
         case "-":
             return dx - dy
         case "*":

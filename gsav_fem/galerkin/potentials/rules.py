@@ -131,7 +131,8 @@ class CompiledRule:
         self.variables = density.variables if density else []
         if density and self.variables:
             # Means over each cell's part of the integral stand in for values at points.
-            bounds = curvatures(density.hessian(), self.variables, length, density.units)
+            hessian = [dict(enumerate(row)) for row in density.hessian()]
+            bounds = curvatures(hessian, self.variables, length, density.units)
             bounds = [
                 1.0 if density.weight is None else density.weight,
                 *map(density.in_fields, bounds),
