@@ -126,7 +126,7 @@ def petsc_counts():
         (gs.LagrangeMultiplier("bdf2", stabilizer=1), 2, 2),
     ],
 )
-@pytest.mark.parametrize("options", [None, {"pc_type": "cholesky"}], ids=["own", "mumps"])
+@pytest.mark.parametrize("options", [None, {"pc_type": "cholesky"}], ids=["serial", "mumps"])
 def test_the_loop_factors_and_assembles_nothing(scheme, factorizations, solves, options):
     stepper = gs.Stepper(spinodal(box([8, 8], 40.0)), 0.1, scheme, petsc_options=options)
     counts = [petsc_counts()]

@@ -14,7 +14,7 @@ from .base import Solver
 from .tensor.modes import NotSeparable
 from .tensor.solver import Tensor
 
-NAMES = ("auto", "direct", "krylov", "tensor")
+NAMES = ("auto", "direct", "petsc", "panels", "krylov", "tensor")
 LONGEST_AXIS = (
     2500  # nodes of a graded axis, whose dense transform costs that many operations a node
 )
@@ -85,11 +85,23 @@ def make_solver(
 
         return Assembled(problem, name, krylov, cache)
 
+    if name == "panels":
+        require_used(problem.comm, given, (), name)
+        given = {}
+        if not problem.couples_alike:
+            raise ValueError(
+                'solver="panels" does not apply: the quadratic energy couples fields of different '
+                'degrees. Use solver="direct".'
+            )
+    # Ours is the quicker to make, which counts under step control.
+    choice = name if name in ("petsc", "panels") else "petsc" if tol is None else "direct"
     graphs = Graphs(problem.matrices())
 
     def direct(main: bool) -> Method:
         if main and given.get("pc_type", "lu") not in FACTORS:
             return Krylov(given, Tolerance(WHOLE), None)
-        return Direct(graphs, given if main else {})
+        return Direct(graphs, given if main else {}, choice)
 
-    return Assembled(problem, "direct", direct, cache)
+    solver = Assembled(problem, "direct", direct, cache)
+    solver.choice = choice
+    return solver

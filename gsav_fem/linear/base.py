@@ -63,6 +63,8 @@ class Solver(ABC):
     parts: list[slice]  # each field's entries
     nodal = True  # whether the coordinates are the nodal values themselves
     precision = 1e-14  # of an energy, relative to its scale
+    choice = "direct"  # between the factors, as `Direct` takes it
+    factor: str | None = None  # whose it was, in the last factorisation of A
     factorizations = 0
     iterations = 0  # the most that one solve has taken
 

@@ -16,6 +16,7 @@ DENSE = 2.7e-4  # to factor the interface between ranks, over the cube of its no
 CROOKED = 1.2  # a partitioner's interface, over the flat one
 # MUMPS on one rank, over our own factor; the power of the ranks that it gains; a step's calls.
 MUMPS_SOLVE, MUMPS_FACTOR, MUMPS_GAIN, MUMPS_CALLS = 5.0, 2.5, 0.6, 500.0
+GATHERED = 1.7  # PETSc's serial factor, over our own
 # A node's Krylov step under step control, halfway between short steps and long; a step's calls.
 KRYLOV, KRYLOV_CALLS = {2: 1.5, 3: 2.0}, 1300.0
 IN_FULL = 2.5  # a Krylov step to the full tolerance, over that
@@ -49,15 +50,32 @@ class Cost(NamedTuple):
     bytes: float
 
 
-def suits_own_factor(size: Size) -> bool:
-    """Whether the interface between the ranks is small enough for each of them to factor it."""
-    return size.dim == 1 or _own(size).time <= _mumps(size).time
+def suits_own_factor(size: Size, interface: float | None = None, block: int = 2) -> bool:
+    """Whether the `interface` between the ranks is small enough for each of them to factor it.
+
+    Without its number of nodes, that of a usual partition is taken.
+    """
+    if interface is not None and interface_bytes(interface, block) > MOST_BYTES:
+        return False
+    return size.dim == 1 or _own(size, interface).time <= _mumps(size).time
+
+
+def interface_bytes(nodes: float, block: int) -> float:
+    """Half of a dense matrix, with `block` unknowns at each node."""
+    return 4 * (block * nodes) ** 2
+
+
+def suits_gathering(size: Size, block: int) -> bool:
+    """Whether PETSc's serial factor beats MUMPS on these ranks, and fits on each."""
+    whole = _gathered(size)
+    return whole.bytes * (block / 2) ** 2 <= MOST_BYTES and whole.time <= _mumps(size).time
 
 
 def prefers_krylov(size: Size, *, controlled: bool, intricate: bool) -> bool:
     if size.dim == 1:
         return False
-    direct = min(_own(size), _mumps(size))
+    factors = _own(size) if controlled else _gathered(size), _mumps(size)
+    direct = min(factors, key=lambda cost: (cost.bytes > MOST_BYTES, cost.time))
     krylov = KRYLOV[size.dim] * size.degree * size.nodes / size.ranks + KRYLOV_CALLS
     krylov *= (1 if controlled else IN_FULL) * (INTRICATE if intricate else 1)
     return CAUTION * krylov < (direct.time if direct.bytes <= MOST_BYTES else inf)
@@ -65,17 +83,25 @@ def prefers_krylov(size: Size, *, controlled: bool, intricate: bool) -> bool:
 
 def _dissection(nodes: float, dim: int) -> tuple[float, float]:
     """The fitted time and bytes of a serial factorisation in nested-dissection order."""
+    if dim == 1:
+        return RESIDUAL * nodes, 114 * nodes
     if dim == 2:
         return 0.03 * nodes * sqrt(nodes), 114 * nodes * log(1 + nodes)
     return 3e-3 * nodes**2, 105 * nodes**1.43
 
 
-def _own(size: Size) -> Cost:
+def _own(size: Size, interface: float | None = None) -> Cost:
     nodes, dim, _, ranks = size
-    interface = CROOKED * dim * (ranks ** (1 / dim) - 1) * nodes ** (1 - 1 / dim)
+    if interface is None:
+        interface = CROOKED * dim * (ranks ** (1 / dim) - 1) * nodes ** (1 - 1 / dim)
     time, memory = _dissection(nodes / ranks, dim)
-    memory += 16 * interface**2  # half of a dense matrix with two unknowns a node
+    memory += interface_bytes(interface, 2)
     return Cost(PASSES * memory + FACTORING * (time + DENSE * interface**3), memory)
+
+
+def _gathered(size: Size) -> Cost:
+    time, memory = _own(size._replace(ranks=1))
+    return Cost(GATHERED * time / min(size.ranks, 2), memory)  # a step has two loads to share
 
 
 def _mumps(size: Size) -> Cost:

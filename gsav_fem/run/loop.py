@@ -34,8 +34,8 @@ class Result:
             the names in `record`, and "xi", which has a column for each potential. After a restart
             the history still covers the whole run. A flow that is driven from outside also has
             "work", the work done on it so far.
-        stats: The work of this call: `steps`, `rejected`, `solver`, `factorizations`, `solves`,
-            `estimates`, `iterations` and `reductions`.
+        stats: The work of this call: `steps`, `rejected`, `solver`, `factor`, `factorizations`,
+            `solves`, `estimates`, `iterations` and `reductions`.
         status: "finished" at `t_end`, "stopped" by a callback, or "interrupted" by a signal.
 
     Example:

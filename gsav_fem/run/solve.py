@@ -66,7 +66,8 @@ def solve(
             the `Stepper` on every rank after each step. If it returns `True`, the run stops.
         record: More columns for the history, by name. A value is a UFL form such as `c**2 * dx`, or
             a function of the `Stepper` that returns the same number on every rank.
-        solver: The linear solver: "auto", "direct", "krylov", or on a box "tensor".
+        solver: The linear solver: "auto", "direct", "krylov", or on a box "tensor". "petsc" and
+            "panels" are the two factors between which "direct" chooses.
         petsc_options: Options for PETSc's solver, such as `{"ksp_rtol": 1e-10}`.
         progress: Whether to report the progress on stderr.
 

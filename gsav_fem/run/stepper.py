@@ -58,6 +58,7 @@ class Stats:
         estimates: Further linear solves, to estimate errors and round-off.
         iterations: The most iterations that one Krylov solve took.
         reductions: Sums over all ranks in the steps, beside those inside PETSc.
+        factor: For "direct", whose factor of the step's matrix ran: "petsc" or "panels". Else None.
     """
 
     steps: int
@@ -68,6 +69,7 @@ class Stats:
     estimates: int
     iterations: int
     reductions: int
+    factor: str | None = None
 
     def keys(self) -> list[str]:
         return [field.name for field in fields(self)]
@@ -284,6 +286,7 @@ class Stepper:
             counts.estimates,
             solver.iterations,
             self._reductions,
+            solver.factor,
         )
 
     @property

@@ -83,8 +83,8 @@ class Preconditioners:
     def _methods(self) -> tuple[Method, Method]:
         if self.price.iterative:
             return Incomplete(), Incomplete()
-        graphs = Graphs(self._system.problem.matrices())
-        return Direct(graphs, {}), Direct(graphs, {})
+        graphs, choice = Graphs(self._system.problem.matrices()), self._system.solver.choice
+        return Direct(graphs, {}, choice), Direct(graphs, {}, choice)
 
 
 def serves(setup: Setup, wanted: Operator) -> bool:

@@ -1,11 +1,15 @@
 """A system's matrix, applied term by term and never added up."""
 
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 
 from ...galerkin.algebra import Matrix
-from ...parallel import Array
+from ...parallel import Array, reduce
 from .system import System
+
+ACCURATE = 1e-11  # the residual of a trial solve, over its load, up to which a factor is used
 
 
 class Action:
@@ -40,3 +44,13 @@ class Action:
     def shell(self) -> PETSc.Mat:
         sizes = self._parts[-1].stop, PETSc.DETERMINE
         return PETSc.Mat().createPython((sizes, sizes), self, self._comm).setUp()
+
+
+def inverts(solve: Callable[[Array, Array], None], system: System) -> bool:
+    """Whether a trial solve is accurate."""
+    x, action = np.cos(np.arange(system.parts[-1].stop) ** 2.0), Action(system)
+    b = action(x, np.empty_like(x))
+    solve(b[None], x[None])
+    r = action(x, np.empty_like(x)) - b
+    residual, load = np.sqrt(reduce(system.unknowns[0].space.comm, [r @ r, b @ b]))
+    return bool(residual <= ACCURATE * load)

@@ -82,6 +82,20 @@ class Ksp:
             if not self._options:
                 raise
             raise self._refusal(f"PETSc stopped with an error.\n{error}") from error
+        self._require_converged()
+
+    def solve_all(self, rhs: Array, out: Array) -> None:
+        """Solve for each row, in one pass over a factor."""
+        sizes = (rhs.shape[1], None), (None, len(rhs))
+        b, x = (PETSc.Mat().createDense(sizes, comm=self._mat.comm).setUp() for _ in range(2))
+        b.getDenseArray()[:] = rhs.T
+        b.assemble(), x.assemble()
+        self._ksp.matSolve(b, x)
+        out[:] = x.getDenseArray().T
+        b.destroy(), x.destroy()
+        self._require_converged()
+
+    def _require_converged(self) -> None:
         if (reason := self._ksp.getConvergedReason()) < 0:
             names = {
                 v: name for name, v in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()

@@ -65,6 +65,7 @@ class Assembled(Products):
                 block.setup(matrix, border(fields, matrix, operator, self._poisson))
                 blocks.append((block, groups))
                 self.factorizations += 1
+                self.factor = getattr(block.method, "factor", None)
         self._cache[operator] = self._blocks = blocks
 
     def _evict(self, operator: Operator) -> Prepared:

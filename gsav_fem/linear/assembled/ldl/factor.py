@@ -6,12 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from ....parallel import Array, anywhere, reduce
-from ..action import Action
+from ..action import inverts
 from ..system import System
 from .graph import Graph
 from .library import call
 
-ACCURATE = 1e-11  # the residual of a trial solve, over its load, up to which the factor is used
 LINE = 8  # numbers in a line of the cache
 
 
@@ -20,6 +19,8 @@ class Factor:
 
     It pivots only within a panel, which is enough unless the matrix is far from definite.
     """
+
+    name = "panels"
 
     def __init__(self, graph: Graph, block: int) -> None:
         self.graph, self._block, self._comm = graph, block, graph.comm
@@ -37,20 +38,12 @@ class Factor:
     def factor(self, system: System) -> bool:
         """Factor the system, and say whether a trial solve is accurate."""
         self._assemble(system)
-        with PETSc.Log.Event("MatCholFctrNum"):  # so that -log_view counts it with PETSc's own
+        with PETSc.Log.Event("GsavPanelFactor"):
             sound = self._eliminate(0, self._split)
             if self._comm.size > 1:
                 self._comm.Allreduce(MPI.IN_PLACE, self._values[self._panels[self._split, 2] :])
                 sound = sound and self._eliminate(self._split, self._count)
-        if anywhere(self._comm, not sound):
-            return False
-        x = np.cos(np.arange(len(self._places)) ** 2.0)
-        action = Action(system)
-        b = action(x, np.empty_like(x))
-        self.solve(b[None], x[None])
-        r = action(x, np.empty_like(x)) - b
-        residual, load = np.sqrt(reduce(self._comm, [r @ r, b @ b]))
-        return bool(residual <= ACCURATE * load)
+        return not anywhere(self._comm, not sound) and inverts(self.solve, system)
 
     def _assemble(self, system: System) -> None:
         graph, block = self.graph, self._block

@@ -61,7 +61,6 @@ class Graph:
         self.place = place[number(mine)]  # of each of this rank's unknowns
         upper = columns >= rows
         self._kept, self.ends = np.flatnonzero(known)[upper], (rows[upper], columns[upper])
-        self._find_panels(_symmetric(*self.ends, self.size))
 
     def values(self, matrix: Matrix) -> Array:
         """The entries of an admitted matrix, between the nodes in `ends`."""
@@ -91,10 +90,7 @@ class Graph:
         inner, place = self.inner, np.arange(self.size)
         if inner > 1:
             graph = _symmetric(rows, columns, self.size)[:inner, :inner]
-            csr = graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType)
-            mat = PETSc.Mat().createAIJ(inner, csr=csr, comm=MPI.COMM_SELF)
-            ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") and inner > 100 else "nd"
-            order = mat.getOrdering(ordering)[0].array.astype(int)
+            order = dissection(graph.indptr, graph.indices)
             parent = _tree(graph[order][:, order], inner)[0]
             tree = sparse.csr_array((np.ones(inner), (parent, place[:inner])), (inner + 1,) * 2)
             downwards = depth_first_order(tree, inner, return_predecessors=False)
@@ -124,6 +120,9 @@ class Graph:
         self.at = np.column_stack([owner, within, column - self._first[owner]]).astype(np.intc)
 
     def layout(self, block: int) -> Layout:
+        """The first call takes the memory for the interface's rows."""
+        if not self._layouts:
+            self._find_panels(_symmetric(*self.ends, self.size))
         if block not in self._layouts:
             lanes, heights = call("lanes"), block * np.diff(self._starts)
             widths, padded = block * np.diff(self._first), -(-heights // lanes) * lanes
@@ -136,6 +135,14 @@ class Graph:
             of_column = np.repeat(np.arange(len(widths), dtype=np.intc), widths)
             self._layouts[block] = Layout(starts, rows, of_column)
         return self._layouts[block]
+
+
+def dissection(indptr: Indices, indices: Indices) -> Indices:
+    """The nodes of a symmetric graph in nested-dissection order."""
+    size, csr = len(indptr) - 1, (indptr.astype(PETSc.IntType), indices.astype(PETSc.IntType))
+    mat = PETSc.Mat().createAIJ(size, csr=csr, comm=MPI.COMM_SELF)
+    ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") and size > 100 else "nd"
+    return np.asarray(mat.getOrdering(ordering)[0].array, int)
 
 
 def _interface(space: Space, rows: Indices, columns: Indices) -> Indices:

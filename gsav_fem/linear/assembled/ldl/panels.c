@@ -10,11 +10,8 @@
 
 #pragma GCC optimize("fp-contract=fast")
 
-#ifdef __AVX__
+/* The same on every processor: unlike nodes of a cluster add up their panels. */
 #define LANES 4
-#else
-#define LANES 2
-#endif
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 4")
 
