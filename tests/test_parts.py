@@ -3,6 +3,7 @@
 import gsav_fem as gs
 import numpy as np
 import pytest
+from gsav_fem.galerkin.vectors import combine, moments
 from gsav_fem.method.formulas import BDF2, CN, FORMULAS, weights
 from gsav_fem.method.roots import bracket, find_root, newton
 from gsav_fem.method.subproblems import Plan
@@ -63,3 +64,22 @@ def test_an_attempt_that_is_not_accepted_changes_nothing(scheme):
                 assert driver.paper.attempt(driver.state, plan).state.t == plan.t
         energies.append((stepper.t, stepper.energy, stepper.modified_energy))
     assert energies[0] == energies[1]
+
+
+@pytest.mark.parametrize("size", [0, 1, 7, 1003])
+def test_sums_in_one_pass_are_those_of_numpy(size):
+    vectors, factors = (
+        1e8 + np.random.default_rng(size).normal(size=(3, size)),
+        np.array([2, 0, -3]),
+    )
+    assert np.array_equal(combine(factors, vectors), 2 * vectors[0] - 3 * vectors[2])
+    assert np.array_equal(combine(factors, vectors, vectors[2]), 2 * (vectors[0] - vectors[2]))
+    for vector, found in zip(
+        vectors, moments(vectors, np.array([0, size // 2, size])), strict=True
+    ):
+        for part, row in zip(np.split(vector, [size // 2]), found, strict=True):
+            small = part - 1e8
+            exact = (
+                (len(part), 1e8 + small.mean(), len(part) * small.var()) if len(part) else (0,) * 3
+            )
+            assert row == pytest.approx(exact, rel=1e-12)

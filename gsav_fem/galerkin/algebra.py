@@ -97,6 +97,7 @@ class Exchange:
     def send(self, target: Array, source: Array, add: bool = False) -> None:
         """source[wanted] = target, or add to it."""
         if self._same:
-            return np.copyto(source, source + target if add else target)
+            np.add(source, target, out=source) if add else np.copyto(source, target)
+            return
         with holding(self._source, source, self._target, target):
             self._scatter.scatter(self._target, self._source, add, True)

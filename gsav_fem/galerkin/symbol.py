@@ -76,7 +76,7 @@ def ellipticity(
     for held in parts:
         coupled[np.ix_(*[list(held)] * 2)] = 1
     count, labels = connected_components(coupled, directed=False)
-    lowest, diagonals = np.ones((1, 1, 1)), {}
+    lowest, diagonals = np.ones((1, 1, 1)), dict[int, Array]()
     for group in (np.flatnonzero(labels == label).tolist() for label in range(count)):
         mine = [i for held, part in parts.items() if held & {*group} for i in part.integrals()]
         hessian = _hessian(ufl.Form(mine), [fields[i] for i in group], space)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import StepError
+from ..galerkin.vectors import combine
 from ..linear.base import NEGLIGIBLE
 from ..parallel import Array, on_root, reduce
 from ..system.constant import Setup, slack
@@ -108,15 +109,14 @@ class Bdf:
         """One step from the levels. The numbers are those at the top of this file."""
         system, order, newest = self.system, request.order, state.values
         gaps = state.gaps(request.t)
-        past = np.array([level.values - newest for level in state.levels])
+        past = [level.values for level in state.levels]
 
         def predicted(order: int) -> Array:
-            weights = lagrange((-gaps[: order + 1]).tolist(), 0.0)
-            return np.asarray(weights @ past[: len(weights)])
+            return combine(lagrange((-gaps[: order + 1]).tolist(), 0.0), past, newest)
 
         # 1. BDF is (φ − base)/τ = φ_t.
         tau, weights = backward(gaps[:order])
-        offset, guess = weights @ past[:order], predicted(order)
+        offset, guess = combine(weights, past, newest), predicted(order)
         frame = system.frame(request.clock, tau, newest + offset)
         first = system.iterate(frame, guess - offset, state.drive_at(request.t, order + 1))
 

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..galerkin.vectors import combine
 from ..parallel import Array
 from ..system.constant import Setup
 from ..system.system import Frame
 from .bdf import Bdf, Request
-from .formulas import backward, combine
+from .formulas import backward
 from .trials import Trial
 
 
@@ -39,7 +40,7 @@ def higher_frame(bdf: Bdf, trial: Trial) -> Frame:
     if len(before.levels) == 1:
         return system.frame(plan.t - plan.dt / 2, plan.dt, before.values)._replace(theta=1 / 2)
     tau, weights = backward(before.gaps(before.t)[: plan.formula.order + 1] + plan.dt)
-    offset = combine(weights, (level.values - before.values for level in before.levels))
+    offset = combine(weights, (level.values for level in before.levels), before.values)
     return system.frame(plan.t, tau, before.values + offset)
 
 

@@ -1,7 +1,7 @@
 """Time formulas as rows of coefficients, and their weights on past levels at any spacing."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -47,16 +47,6 @@ class Weights(NamedTuple):
     hat: Array  # φ̂, towards which the stabiliser pulls
     middle: Array  # φ halfway through the step
     old: Array  # φⁿ
-
-
-def combine(weights: Array, vectors: Iterable[Array]) -> Array:
-    """The weighted sum, as a new array. Vectors of no weight are not read."""
-    pairs = list(zip(weights.tolist(), vectors, strict=False))
-    (first, vector), *others = [pair for pair in pairs if pair[0]] or pairs[:1]
-    total = first * vector
-    for weight, vector in others:
-        total += weight * vector
-    return total
 
 
 def lagrange(times: Sequence[float], t: float) -> Array:

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..galerkin.terms import Point
+from ..galerkin.vectors import combine
 from ..parallel import Array
 from ..system.constant import Setup
 from ..system.system import Level
 from .envelope import Envelope
-from .formulas import combine, lagrange
+from .formulas import lagrange
 from .observables import EnergyScale, Observables
 
 

@@ -18,12 +18,13 @@ from functools import partial
 import numpy as np
 
 from ..errors import StepError
+from ..galerkin.vectors import combine
 from ..linear.base import Operator
 from ..parallel import Array, on_root, reduce
 from ..system.constant import Setup
 from ..system.system import Level, System
 from .envelope import Envelopes
-from .formulas import Formula, Weights, combine, weights
+from .formulas import Formula, Weights, weights
 from .observables import HYSTERESIS, EnergyScale, require_finite
 from .schemes import Balance, Scheme
 from .settling import Settling

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..galerkin.terms import Point
+from ..galerkin.vectors import combine
 from ..linear.base import Operator, Sigma
 from ..parallel import Array
 from ..system.system import System
-from .formulas import Formula, Weights, combine
+from .formulas import Formula, Weights
 from .schemes import Balance
 from .state import State
 

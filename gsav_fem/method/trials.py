@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..galerkin.vectors import combine
 from ..parallel import Array, reduce
 from ..system.system import Level, System
-from .formulas import BDF1, Formula, combine, lagrange, padded
+from .formulas import BDF1, Formula, lagrange, padded
 from .observables import Observables, require_finite
 from .schemes import Scheme
 from .state import Drive, State

@@ -20,6 +20,7 @@ from ..flow.expressions import terminals
 from ..galerkin.equilibrium.unknowns import noise
 from ..galerkin.problem import Problem
 from ..galerkin.terms import Point
+from ..galerkin.vectors import moments
 from ..linear.base import Operator, Solver
 from ..parallel import Array, gather, reduce
 
@@ -92,6 +93,7 @@ class System:
 
         self.volumes = np.array([field.space.volume for field in fields])
         self._counts = np.array([field.space.global_size for field in fields])
+        self._ends = np.array([0, *(field.part.stop for field in fields)], np.int64)
         self._free = [1.0 - (0 if field.fixed is None else field.fixed) for field in fields]
         rooms = [np.sum(f.space.weights * free) for f, free in zip(fields, self._free, strict=True)]
         self._rooms = reduce(self.comm, rooms)
@@ -233,14 +235,9 @@ class System:
 
     def norms(self, vectors: Sequence[Array]) -> Array:
         """Root mean squares over the nodes: by vector, then whole or less its mean, then field."""
-        parts = [field.part for field in self.problem.fields]
         # Each rank takes its squares about its own mean, so nothing cancels.
-        own = np.zeros((3, len(vectors), len(parts)))
-        for n, i in np.ndindex(own.shape[1:]):
-            values = vectors[n][parts[i]]
-            pattern = values - (mean := values.sum() / max(len(values), 1))
-            own[:, n, i] = len(values), mean, pattern @ pattern
-        counts, means, squares = gather(self.comm, own).swapaxes(0, 1)
+        own = moments(vectors, self._ends)
+        counts, means, squares = gather(self.comm, own).transpose(3, 0, 1, 2)
         mean = (counts * means).sum(axis=0) / self._counts
         variance = (squares + counts * (means - mean) ** 2).sum(axis=0) / self._counts
         return np.sqrt(np.stack([variance + mean**2, variance], axis=1))

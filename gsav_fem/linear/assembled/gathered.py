@@ -31,7 +31,7 @@ class Gathered:
         # The places of each node's unknowns in a vector that goes by rank, unknown and node.
         first = np.arange(space.global_size) + np.repeat((block - 1) * starts, sizes)
         self._places = first[:, None] + np.outer(np.repeat(sizes, sizes), np.arange(block))
-        self._order: Indices | None = None
+        self._order: Indices = np.empty(0, int)  # of the unknowns, found with the first matrix
 
     def factor(self, system: System) -> bool:
         """Factor the system, and say whether a trial solve is accurate."""
@@ -61,7 +61,7 @@ class Gathered:
             blocks.sort_indices()
             return blocks
 
-        if self._order is None:
+        if not len(self._order):
             pattern = in_blocks(self._places.ravel())
             self._order = self._places[dissection(pattern.indptr, pattern.indices)].ravel()
         blocks = in_blocks(self._order)

@@ -5,11 +5,12 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from ....galerkin.algebra import Matrix
 from ....parallel import Array, anywhere, reduce
 from ..action import inverts
 from ..system import System
+from . import call
 from .graph import Graph
-from .library import call
 
 LINE = 8  # numbers in a line of the cache
 
@@ -26,7 +27,7 @@ class Factor:
         self.graph, self._block, self._comm = graph, block, graph.comm
         self._panels, self._rows, self._of_column = graph.layout(block)
         self._size, self._count = block * graph.size, len(self._panels) - 1
-        self._places = (block * graph.place + np.arange(block)[:, None]).ravel()
+        self._places = (block * graph.place + np.arange(block)[:, None]).ravel().astype(np.intc)
         self._values = _aligned(self._panels[-1, 2])
         width, height, area = np.diff(self._panels, axis=0).max(axis=0, initial=0)
         self._work = _aligned(area + (width + 2 * LINE) ** 2)
@@ -47,19 +48,23 @@ class Factor:
 
     def _assemble(self, system: System) -> None:
         graph, block = self.graph, self._block
-        row, column = graph.ends
-        fixed = np.zeros((block, graph.size))
-        fixed[:, graph.place] = 1 - np.array(system.free)
-        fixed[:, graph.inner :] = reduce(self._comm, fixed[:, graph.inner :])
+        fixed = np.zeros((graph.size, block))
+        fixed[graph.place] = 1 - np.array(system.free).T
+        fixed[graph.inner :] = reduce(self._comm, fixed[graph.inner :])
         self._values[:] = 0
-        for a, b in dict.fromkeys([*system.terms, *((a, a) for a in range(block))]):
-            terms = np.zeros(len(row))
-            for weight, matrix in system.scaled(a, b):
-                terms += weight * graph.values(matrix)
-            if fixed.any():
-                held = fixed[a, row] + fixed[b, column] > 0
-                terms[held] = (row[held] == column[held]) & (a == b)
-            call("add", self._panels, self._values, len(terms), graph.at, terms, block, b, a)
+
+        def add(entries: Array, weights: Array, free: Array) -> None:
+            given = len(entries), graph.at, entries, block, weights, free, *graph.ends
+            call("add", self._panels, self._values, *given)
+
+        weights: dict[Matrix, Array] = {}
+        for pair in system.terms:
+            for weight, matrix in system.scaled(*pair):
+                weights.setdefault(matrix, np.zeros((block, block)))[pair] += weight
+        for matrix, table in weights.items():
+            add(graph.values(matrix), table, 1 - fixed)
+        if fixed.any():
+            add(np.equal(*graph.ends).astype(float), np.eye(block), fixed)
 
     def _eliminate(self, begin: int, end: int) -> bool:
         matrix = self._panels, self._rows, self._of_column, self._values
@@ -71,7 +76,7 @@ class Factor:
         x, inner = self._vectors[len(rhs)], self._block * self.graph.inner
         x[:, inner:] = 0
         for vector, load in zip(x, rhs, strict=True):
-            vector[self._places] = load
+            call("enter", len(load), self._places, load, vector)
         matrix = self._panels, self._rows, self._values
         vectors = x, self._size + 1, len(x), self._work
         call("forward", *matrix, 0, self._split, *vectors)
@@ -82,7 +87,7 @@ class Factor:
             call("forward", *matrix, self._split, self._count, *vectors)
         call("backward", *matrix, self._count, *vectors)
         for vector, solution in zip(x, out, strict=True):
-            vector.take(self._places, out=solution, mode="clip")
+            call("leave", len(solution), self._places, vector, solution)
 
 
 def _aligned(size: int) -> Array:

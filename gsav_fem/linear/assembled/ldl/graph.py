@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import depth_first_order
 from ....galerkin.algebra import Matrix
 from ....galerkin.space import Space
 from ....parallel import Array, Indices, anywhere, together
-from .library import call
+from . import call
 
 WIDEST = 24  # tuned: nodes in a panel; wider ones cost more to invert than they save
 OVERHEAD = 2  # tuned: finding a panel's row costs as much as this many of its entries
@@ -87,7 +87,7 @@ class Graph:
 
     def _order(self, rows: Indices, columns: Indices) -> Indices:
         """The place of each node. A subtree of the elimination tree has its nodes together."""
-        inner, place = self.inner, np.arange(self.size)
+        inner, place = self.inner, np.arange(self.size, dtype=np.int64)
         if inner > 1:
             graph = _symmetric(rows, columns, self.size)[:inner, :inner]
             order = dissection(graph.indptr, graph.indices)

@@ -12,6 +12,8 @@
 
 /* The same on every processor: unlike nodes of a cluster add up their panels. */
 #define LANES 4
+/* Tuned: a solve waits for memory unless it asks for the tiles so far ahead. */
+#define AHEAD 256
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 4")
 
@@ -70,13 +72,19 @@ void list_rows(integer n, integer inner, const int *indptr, const int *indices, 
   }
 }
 
-/* Add entries to block (a, b) of nodes of `block` unknowns. An entry is a panel, row and column. */
+/* Add a matrix to each block (a, b) of nodes of `block` unknowns, times its weight for that block.
+   An entry is a panel, row and column. A row or column that is not `free` gets nothing. */
 void add(const Panel *panels, double *values, integer entries, const int (*at)[3],
-         const double *terms, integer block, integer a, integer b) {
+         const double *matrix, integer block, const double *weights, const double *free,
+         const integer *rows, const integer *columns) {
   for (integer e = 0; e < entries; e++) {
     const Panel *p = panels + at[e][0];
     integer k = p[1].column - p->column;
-    values[p->value + place(at[e][1] * block + a, at[e][2] * block + b, k)] += terms[e];
+    for (integer a = 0; a < block; a++)
+      for (integer b = 0; b < block; b++)
+        if (weights[a * block + b] && free[rows[e] * block + a] && free[columns[e] * block + b])
+          values[p->value + place(at[e][1] * block + b, at[e][2] * block + a, k)] +=
+              weights[a * block + b] * matrix[e];
   }
 }
 
@@ -164,6 +172,15 @@ integer factor(const Panel *panels, const int *all_rows, const int *panel, doubl
   return 1;
 }
 
+/* x[places] = load, and its reverse. */
+void enter(integer n, const int *places, const double *load, double *x) {
+  for (integer i = 0; i < n; i++) x[places[i]] = load[i];
+}
+
+void leave(integer n, const int *places, const double *x, double *solution) {
+  for (integer i = 0; i < n; i++) solution[i] = x[places[i]];
+}
+
 /* x holds `loads` vectors, `stride` apart, each with a last entry for the padding rows. */
 INLINE void down(const Panel *p, const int *rows, const vector *tile, double *x, integer stride,
                  const int loads, double *own) {
@@ -176,11 +193,13 @@ INLINE void down(const Panel *p, const int *rows, const vector *tile, double *x,
   for (integer i = p->row; i < p[1].row; i += LANES, tile += k) {
     vector even[4] = {0}, odd[4] = {0};
     integer j = 0;
-    for (; j + 1 < k; j += 2)
+    for (; j + 1 < k; j += 2) {
+      __builtin_prefetch(tile + j + AHEAD);
       UNROLLED for (int r = 0; r < loads; r++) {
         even[r] += tile[j] * own[j * loads + r];
         odd[r] += tile[j + 1] * own[(j + 1) * loads + r];
       }
+    }
     UNROLLED for (int r = 0; r < loads; r++) {
       if (j < k) even[r] += tile[j] * own[j * loads + r];
       vector sum = even[r] + odd[r];
@@ -202,8 +221,10 @@ INLINE void up(const Panel *p, const int *rows, const vector *tiles, double *x, 
     vector known[4] = {0};
     UNROLLED for (int r = 0; r < loads; r++)
       UNROLLED for (int l = 0; l < LANES; l++) known[r][l] = x[r * stride + rows[p->row + i + l]];
-    for (integer j = k - 1; j >= 0; j--)
+    for (integer j = k - 1; j >= 0; j--) {
+      __builtin_prefetch(tile + j - AHEAD);
       UNROLLED for (int r = 0; r < loads; r++) sums[j * loads + r] -= tile[j] * known[r];
+    }
   }
   for (integer j = 0; j < k; j++)
     UNROLLED for (int r = 0; r < loads; r++)
