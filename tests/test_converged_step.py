@@ -45,7 +45,7 @@ def advance(stepper, t):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(s, marks=slow) for s in (*range(2, 30), 134, 228))]
+    "seed", [0, 1, *(pytest.param(s, marks=slow) for s in (*range(2, 30), 134, 228, 2512))]
 )
 def test_a_flow_of_mixed_terms_agrees_with_scipy(seed):
     case = mixed_draws.draw(seed)

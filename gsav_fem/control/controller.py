@@ -171,6 +171,10 @@ class Controller:
             merits = {
                 k: _factor(k, e) / UNDAMPED ** (faint * max(k - 2, 0)) for k, e in errors.items()
             }
+            if (
+                1 in merits
+            ):  # no step grows by more, and bdf1 may let the energy rise under a source
+                merits[1] = min(merits[1], GROW)
             order = max(merits, key=merits.__getitem__)
         dt = ideal = step.dt * _factor(order, errors.get(order, estimate.error))
         if ideal < min(step.dt * GROW_GENTLY, progress.ideal) and order == progress.order:
