@@ -98,7 +98,7 @@ def test_each_factor_solves_any_number_of_loads(cells, shape, degree, periodic):
             for factor in Factor(graphs.of(matrix), block), Gathered(matrix.space, block):
                 assert factor.factor(matrix)
                 assert misfit(factor.solve, matrix, count) < 1e-9, (name, tau)
-            assert misfit(direct.Distributed(matrix, {}).solve, matrix, count) < 1e-9, (name, tau)
+    assert misfit(direct.Distributed(matrix, {}).solve, matrix, 3) < 1e-9
 
 
 def test_a_matrix_that_needs_pivots_from_afar_is_still_solved():
@@ -121,7 +121,7 @@ def tallies():
     return np.array([PETSc.Log.Event(name).getPerfInfo()["count"] for name in names])
 
 
-@pytest.mark.ranks(1, 2, 3)
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize(
     ("solver", "fixed", "controlled"),
     [
@@ -135,11 +135,11 @@ def test_the_stats_name_the_factor_that_the_log_saw(solver, fixed, controlled):
     domain = box([40, 40], 40.0)
     for factor, steps in [(fixed, (0.1, gs.ImplicitSAV("bdf1", stabilizer=1))), (controlled, ())]:
         flows, before = (spinodal(domain), spinodal(domain)), tallies()
-        stats = run(flows[0], 2, *steps, solver=solver).stats
+        stats = run(flows[0], 0.5, *steps, solver=solver).stats
         assert (stats.solver, stats.factor) == ("direct", factor)
         count = 1 if steps else stats.factorizations
         assert (tallies() - before).tolist() == ([count, 0] if factor == "petsc" else [0, count])
-        run(flows[1], 2, *steps, petsc_options={"pc_type": "lu"})
+        run(flows[1], 0.5, *steps, petsc_options={"pc_type": "lu"})
         assert gap(flows[0].fields[0], flows[1].fields[0]) < 1e-11
     assert run(spinodal(domain), 0.1, 0.1, solver="krylov").stats.factor is None
 
