@@ -12,6 +12,21 @@ from .expressions import Expr, terminals
 LONGEST_CHAIN = 64
 
 
+def _of_last_term(name: str) -> property:
+    def get(expr: Expr) -> object:
+        while isinstance(expr, classes.Sum):
+            expr = expr.ufl_operands[-1]
+        return getattr(expr, name)
+
+    return property(get)
+
+
+# UFL asks a sum's first term for these, by recursion down the chain. So a user's `sum` of a
+# thousand terms would fail before we see it. All terms of a sum give the same answer.
+for _name in ("ufl_shape", "ufl_free_indices", "ufl_index_dimensions"):
+    setattr(classes.Sum, _name, _of_last_term(_name))
+
+
 def shallow(item: Expr | ufl.Form) -> Expr | ufl.Form:
     """The same with each long sum added in pairs. Python's `sum` makes it as deep as it is long."""
     if isinstance(item, ufl.Form):
