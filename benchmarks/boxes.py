@@ -1,18 +1,23 @@
-"""The tensor solver on boxes, beside bare transforms and a cosine-transform loop."""
+"""The tensor solver on boxes, beside bare transforms, a cosine-transform loop and Dedalus."""
 
+import json
+import os
+import subprocess
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import gsav_fem as gs
 import numpy as np
-from jobs import job
+from jobs import HERE, job
 from measures import Case, steps
 from scipy.fft import dctn, idctn
 
 from pfhub import (
     CONVERGED,
     SIDE,
+    TURNS,
     concentration,
     distance,
     header,
@@ -27,23 +32,20 @@ from pfhub import (
 
 TOLERANCE = size(0.0025, 10)  # of every converged energy
 
-type Simulation = Callable[[], list[float]]  # gives the energies at the times of CONVERGED
+# Gives the energies at the times of CONVERGED, and the seconds.
+type Simulation = Callable[[], tuple[list[float], float]]
 
 
 def transform() -> None:
     """A whole lumped ImplicitSAV step on 2049² nodes, in pairs of dctn and idctn of type 1."""
     n = size(2049, 17)
     x = np.random.default_rng(0).random((n, n))
-    header("degree", "version", "step, ms", "pair, ms", "pairs", "set-up, s", "GB")
+    header("degree", "step, ms", "pair, ms", "pairs", "set-up, s", "GB")
     for degree in (1, 4):
         case = Case((n - 1) // degree, "quadrilateral", degree, n - 1, lumped=True)
-        # From step 32 on, every 16th also estimates its error. The first release is too slow to
-        # wait for that, so its quickest early step stands in, which favours it.
-        for version, old, counts in [("first release", True, (2, 4)), ("now", False, (32, 16))]:
-            r = job(steps, case, 0.05, *counts, first=old)
-            pair = float(np.median([seconds(lambda: idctn(dctn(x, 1), 1)) for _ in range(7)]))
-            step = r.least if old else r.mean
-            row(degree, version, 1e3 * step, 1e3 * pair, step / pair, r.building, r.gigabytes)
+        r = job(steps, case, 0.05, 32, 16)  # from step 32 on, every 16th also estimates its error
+        pair = float(np.median([seconds(lambda: idctn(dctn(x, 1), 1)) for _ in range(7)]))
+        row(degree, 1e3 * r.mean, 1e3 * pair, r.mean / pair, r.building, r.gigabytes)
 
 
 def defaults() -> None:
@@ -80,7 +82,7 @@ def ours(degree: int, cells: int, tol: float) -> Simulation:
         return energies(gs.solve(flow, t_end, gs.Adaptive(tol), save_at=CONVERGED, progress=False))
 
     simulate(1e-9)  # compiles the forms
-    return simulate
+    return partial(timed, simulate)
 
 
 def cosine_loop(modes: int, dt: float, stabilizer: float) -> Simulation:
@@ -105,31 +107,49 @@ def cosine_loop(modes: int, dt: float, stabilizer: float) -> Simulation:
                 energies.append((well(c).sum() + np.sum(k2 * u**2)) * (SIDE / modes) ** 2)
         return energies
 
-    return simulate
+    return partial(timed, simulate)
 
 
-def _cheapest(prepare: Callable[..., Simulation], settings: list[tuple]) -> tuple:
-    """The first setting that is accurate enough, or else the last; its error; its best time."""
-    for setting in settings:
-        simulate = prepare(*setting)
-        values, cost = timed(simulate)
-        if (error := worst(values)[0]) <= TOLERANCE:
-            break
-    return setting, error, min(cost, seconds(simulate))
+def _race(codes: dict[str, tuple[Callable[..., Simulation], list[tuple]]]) -> None:
+    """Each code at the first of its settings that is accurate enough, or else at the last."""
+    chosen = {}
+    for name, (prepare, settings) in codes.items():
+        for setting in settings:
+            simulate = prepare(*setting)
+            chosen[name] = setting, worst(simulate()[0])[0], simulate
+            if chosen[name][1] <= TOLERANCE:
+                break
+    turns = [[simulate()[1] for *_, simulate in chosen.values()] for _ in range(TURNS)]
+    costs = np.median(turns, axis=0)
+    header("code", "setting", "worst energy, %", "seconds", "over the first")
+    for (name, (setting, error, _)), cost in zip(chosen.items(), costs, strict=True):
+        missed = "" if error <= TOLERANCE else " (too large)"
+        row(name, setting, f"{100 * error:.3g}{missed}", cost, cost / costs[0])
+
+
+LOOPS = size([(64, 0.25, 0.6), (80, 0.25, 0.6), (100, 0.25, 0.6)], [(16, 1, 0.6)])
+ELEMENTS = [(6, cells, tol) for tol in (0.1, 0.05, 0.03, 0.01) for cells in (22, 24)]
+OURS = {"gsav-fem (degree, cells, tol)": (ours, size(ELEMENTS, [(2, 6, 0.05)]))}
 
 
 def scipy_loop() -> None:
     """To t = 1,000, each at the first of its settings that keeps every energy within 0.25%."""
-    loops = size([(64, 0.25, 0.6), (80, 0.25, 0.6), (100, 0.25, 0.6)], [(16, 1, 0.6)])
-    toy = [(2, 6, 0.05)]
-    now = size([(6, cells, tol) for tol in (0.1, 0.05, 0.03, 0.01) for cells in (22, 24)], toy)
-    results = {
-        "SciPy (modes, δt, S₁)": _cheapest(cosine_loop, loops),
-        "first release": job(_cheapest, ours, size([(6, 24, 0.02)], toy), first=True),
-        "now (degree, cells, tol)": _cheapest(ours, now),
-    }
-    header("code", "setting", "worst energy, %", "seconds", "over SciPy's")
-    loop = next(iter(results.values()))[2]
-    for name, (setting, error, cost) in results.items():
-        missed = "" if error <= TOLERANCE else " (too large)"
-        row(name, setting, f"{100 * error:.3g}{missed}", cost, cost / loop)
+    _race({"SciPy (modes, δt, S₁)": (cosine_loop, LOOPS)} | OURS)
+
+
+def dedalus() -> None:
+    """The same beside Dedalus. DEDALUS_PYTHON may name the Python that has it."""
+    python = os.environ.get("DEDALUS_PYTHON", sys.executable)
+    if subprocess.run([python, "-c", "import dedalus"], capture_output=True).returncode:
+        return print("Dedalus is not installed. Take it from conda-forge, and set DEDALUS_PYTHON.")
+
+    def spectral(modes: int, dt: float, stabilizer: float) -> Simulation:
+        # Its Fourier modes are those of the even extension, so it needs twice as many.
+        x = SIDE - np.abs(SIDE - np.arange(2 * modes) * SIDE / modes)
+        values = start(np.meshgrid(x, x, indexing="ij")).tolist()
+        task = json.dumps([values, 2 * SIDE, dt, stabilizer, list(CONVERGED)])
+        call = partial(subprocess.run, input=task, capture_output=True, text=True, check=True)
+        command = [python, HERE / "spectral.py"]
+        return lambda: json.loads(call(command).stdout.splitlines()[-1])
+
+    _race(OURS | {"Dedalus (modes, δt, S₁)": (spectral, LOOPS)})

@@ -1,4 +1,4 @@
-"""Runs a measurement in a process of its own, on this source or on the first release."""
+"""Runs a measurement in a process of its own, on this source or on that of an earlier commit."""
 
 import os
 import pickle
@@ -13,17 +13,17 @@ from importlib import import_module
 from io import BytesIO
 from pathlib import Path
 
-FIRST_RELEASE = "be12700"
+EARLIER = os.environ.get("GSAV_BENCH_AGAINST", "72d335c")
 HERE = Path(__file__).resolve().parent
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
 
 
 @cache
-def _first_release() -> tempfile.TemporaryDirectory:
-    command = ["git", "-C", HERE.parent, "archive", FIRST_RELEASE, "gsav_fem"]
+def _earlier() -> tempfile.TemporaryDirectory:
+    command = ["git", "-C", HERE.parent, "archive", EARLIER, "gsav_fem"]
     archive = subprocess.run(command, capture_output=True)
     if archive.returncode:
-        sys.exit(f"The benchmarks need a git clone that has commit {FIRST_RELEASE}.")
+        sys.exit(f"The benchmarks need a git clone that has commit {EARLIER}.")
     folder = tempfile.TemporaryDirectory()
     with tarfile.open(fileobj=BytesIO(archive.stdout)) as tar:
         tar.extractall(folder.name, filter="data")
@@ -31,10 +31,10 @@ def _first_release() -> tempfile.TemporaryDirectory:
 
 
 def job[T](
-    work: Callable[..., T], *arguments: object, first: bool = False, ranks: int = 1, **env: str
+    work: Callable[..., T], *arguments: object, earlier: bool = False, ranks: int = 1, **env: str
 ) -> T:
-    """What `work` returns on rank 0. With `first`, its gsav_fem is that of the first release."""
-    source = _first_release().name if first else str(HERE.parent)
+    """What `work` returns on rank 0. With `earlier`, its gsav_fem is that of the earlier commit."""
+    source = _earlier().name if earlier else str(HERE.parent)
     with tempfile.NamedTemporaryFile() as file:
         mail = Path(file.name)
         mail.write_bytes(pickle.dumps((source, work.__module__, work.__name__, arguments)))

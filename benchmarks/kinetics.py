@@ -1,11 +1,14 @@
 """A mobility that varies: the cost of a step, and Fe–Cr against Newton's method."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import gsav_fem as gs
 import ufl
 from dolfinx import fem, mesh
-from measures import COLUMNS, Run, lead
+from jobs import EARLIER, job
+from measures import DEFAULT, Run, race
 from ufl import dx, grad, inner
 
 from newton import Model, Newton
@@ -47,7 +50,7 @@ def ours(tol: float, cells: int = CELLS, t_end: float = WEEK) -> Run:
     return Run(tol, result.stats.steps, cost, c.x.array.copy())
 
 
-def newton(setting: float, adaptive: bool = True) -> Run:
+def newton(setting: float, lagged: bool = False) -> Run:
     """On the same mesh and quadrature, in nanometres and kJ/mol, so that its residuals compare."""
 
     def slope(c):
@@ -56,24 +59,18 @@ def newton(setting: float, adaptive: bool = True) -> Run:
 
     model = Model(slope, KAPPA * 1e15, lambda c: mobility(c) * 1e21, BULK, dx(degree=2), 0.2)
     c = alloy(CELLS, SPACING * 1e9)
-    solver = Newton(c, model=model)
-    march = solver.march_adaptively if adaptive else solver.march
-    times, cost = timed(lambda: list(march(WEEK, setting)))
+    solver = Newton(c, lagged, model)
+    times, cost = timed(lambda: list(solver.march_adaptively(WEEK, setting)))
     return Run(setting, len(times), cost, c.x.array.copy())
 
 
 def iron_chromium() -> None:
-    """Seven days of Fe–Cr on 64² squares of triangles, against Newton with and without control."""
-    ours(3e-3, 3, 1.0)  # compiles
-    reference = newton(3e-5)
-    header(*COLUMNS)
-    rivals = {"Newton": newton(600, adaptive=False), "controlled Newton": newton(3e-4)}
-    for name, theirs in rivals.items():
-        theirs.show(name, reference)
-    runs = [ours(tol).show("Adaptive", reference) for tol in (1e-2, 6e-3, 3e-3)]
-    print()
-    for name, theirs in rivals.items():
-        lead(name, theirs, "Adaptive", runs, reference)
+    """Seven days of Fe–Cr on 64² squares of triangles, against Newton with step control."""
+    for earlier in (True, False):
+        job(ours, DEFAULT, size(16, 8), earlier=earlier)  # compiles, also the Jacobian
+    rivals = {"Newton": partial(newton, 3e-4), "lagged Newton": partial(newton, 3e-4, True)}
+    rivals[EARLIER] = partial(job, ours, DEFAULT, earlier=True)
+    race(ours(2e-5), rivals, {"gsav-fem": ours})
 
 
 def mobility_step() -> None:

@@ -1,17 +1,28 @@
 """The two measurements: the time of a run at a known error, and the time of a step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import gsav_fem as gs
 import numpy as np
 from dolfinx import fem
 
-from pfhub import SIDE, concentration, distance, gigabytes, row, seconds, spinodal, timed
+from pfhub import (
+    SIDE,
+    TURNS,
+    concentration,
+    distance,
+    gigabytes,
+    header,
+    row,
+    seconds,
+    spinodal,
+    timed,
+)
 
 DEFAULT = gs.Adaptive().tol
 TOLS = [1e-1, 6e-2, 3e-2, 2e-2, 1e-2, 6e-3, 3e-3, 1.5e-3, 1e-3, 5e-4, 2.5e-4]
-COLUMNS = "method", "δt or tol", "steps", "error", "seconds", "ms a step"
 
 
 class Case(NamedTuple):
@@ -36,49 +47,74 @@ class Run(NamedTuple):
     steps: int
     seconds: float
     values: np.ndarray
+    gigabytes: float = np.nan
 
     def error(self, reference: "Run") -> float:
         return distance(self.values, reference.values)
 
-    def show(self, name: str, reference: "Run") -> "Run":
-        error, each = f"{self.error(reference):.1e}", 1e3 * self.seconds / self.steps
-        row(name, self.setting, self.steps, error, self.seconds, each)
-        return self
 
-
-def run(case: Case, t_end: float, setting: float, scheme: object = None) -> Run:
+def run(
+    case: Case, t_end: float, setting: float, scheme: object = None, solver: str = "auto"
+) -> Run:
     """A scheme at a fixed step, or else the default at that tol. The set-up is timed too."""
     case.compile()
     c, dt = case.field(), setting if scheme else gs.Adaptive(setting)
+    options = {"solver": solver, "progress": False}
     result, cost = timed(
-        lambda: gs.solve(case.energy(c, case.lumped), t_end, dt, scheme, progress=False)
+        lambda: gs.solve(case.energy(c, case.lumped), t_end, dt, scheme, **options)
     )
-    return Run(setting, result.stats.steps, cost, c.x.array.copy())
+    return Run(setting, result.stats.steps, cost, c.x.array.copy(), gigabytes())
 
 
-def match(case: Case, t_end: float, reference: Run, error: float) -> list[Run]:
-    """Runs from the default tol towards that error, until two neighbours lie on either side."""
-
-    def at(index: int) -> Run:
-        return run(case, t_end, TOLS[index]).show("Adaptive", reference)
-
-    index = int(np.argmin(np.abs(np.subtract(TOLS, DEFAULT))))
-    runs = [at(index)]
-    coarse = runs[0].error(reference) > error
-    while 0 < index < len(TOLS) - 1 and (runs[-1].error(reference) > error) == coarse:
-        index += 1 if coarse else -1
-        runs.append(at(index))
-    return runs
+type Entry = tuple[str, float | None]  # a code, and for ours its tol
 
 
-def lead(rival: str, theirs: Run, name: str, ours: Sequence[Run], reference: Run) -> None:
-    """Compare a run with the quickest of ours that is at least as accurate."""
-    error = theirs.error(reference)
-    if costs := [mine.seconds for mine in ours if mine.error(reference) <= error]:
-        ratio = theirs.seconds / min(costs)
-        print(f"{name} reaches the error of {rival}, {error:.1e}, {ratio:.1f} times sooner.")
-    else:
-        print(f"{name} did not reach the error of {rival}, {error:.1e}.")
+def race(
+    reference: Run,
+    rivals: Mapping[str, Callable[[], Run]],
+    ours: Mapping[str, Callable[[float], Run]],
+) -> dict[Entry, Run]:
+    """Time each rival by turns with each of ours, at the loosest tol that is as accurate."""
+    works: dict[Entry, Callable[[], Run]] = {(name, None): work for name, work in rivals.items()}
+    works |= {(name, tol): partial(work, tol) for name, work in ours.items() for tol in TOLS}
+    runs: dict[Entry, list[Run]] = {}
+
+    def error(entry: Entry) -> float:
+        if entry not in runs:
+            runs[entry] = [works[entry]()]
+        return runs[entry][0].error(reference)
+
+    def matched(name: str, goal: float) -> Entry:
+        """From the default on, so that no lucky tol beyond a miss counts."""
+        index = TOLS.index(DEFAULT)
+        while index < len(TOLS) - 1 and error((name, TOLS[index])) > goal:
+            index += 1
+        while index and error((name, TOLS[index - 1])) <= goal:
+            index -= 1
+        return name, TOLS[index]
+
+    pairs = [
+        ((rival, None), matched(name, error((rival, None)))) for rival in rivals for name in ours
+    ]
+    for _ in range(TURNS - 1):
+        for entry in dict.fromkeys(entry for pair in pairs for entry in pair):
+            runs[entry].append(works[entry]())
+    found = {
+        entry: some[0]._replace(seconds=float(np.median([one.seconds for one in some])))
+        for entry, some in runs.items()
+    }
+    header("code", "δt or tol", "steps", "error", "seconds", "runs", "GB")
+    for entry, one in found.items():
+        numbers = one.steps, f"{error(entry):.1e}", one.seconds, len(runs[entry]), one.gigabytes
+        row(entry[0], one.setting, *numbers)
+    print()
+    for theirs, mine in pairs:
+        ratio = found[theirs].seconds / found[mine].seconds
+        verdict = (
+            f"reaches it {ratio:.1f} times sooner" if error(mine) <= error(theirs) else "misses it"
+        )
+        print(f"{theirs[0]} has the error {error(theirs):.1e}. {mine[0]} {verdict}, at {mine[1]}.")
+    return found
 
 
 class Steps(NamedTuple):
@@ -91,11 +127,11 @@ class Steps(NamedTuple):
     iterations: int
 
 
-def steps(case: Case, dt: float, untimed: int, count: int) -> Steps:
+def steps(case: Case, dt: float, untimed: int, count: int, solver: str = "auto") -> Steps:
     """The default scheme at a fixed step."""
     case.compile()
     c = case.field()
-    stepper, building = timed(lambda: gs.Stepper(case.energy(c, case.lumped), dt))
+    stepper, building = timed(lambda: gs.Stepper(case.energy(c, case.lumped), dt, solver=solver))
     setup = building + untimed * seconds(stepper.step, untimed)
     costs = [seconds(stepper.step) for _ in range(count)]
     stats = stepper.stats

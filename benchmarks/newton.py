@@ -21,6 +21,7 @@ LAGGED = EXACT | {
     "snes_lag_preconditioner": 20,
     "snes_lag_preconditioner_persists": True,
 }
+NATIVE = {"cffi_extra_compile_args": ["-O3", "-march=native"]}
 
 
 class Model(NamedTuple):
@@ -61,6 +62,7 @@ class Newton:
                 self.new,
                 petsc_options_prefix=f"newton_{id(self)}_",
                 petsc_options={"snes_rtol": 1e-6, "snes_linesearch_type": "none"} | options,
+                jit_options=NATIVE,
             )
 
         # Crank–Nicolson keeps its second order only if μ starts consistent with c.

@@ -13,6 +13,7 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 SIDE = 200.0
+TURNS = int(os.environ.get("GSAV_BENCH_TURNS", 3))  # side by side; each time is their median
 # From a spectral solver with fourth-order time stepping, converged in space and time.
 CONVERGED = {
     5: 317.02,

@@ -6,20 +6,12 @@ import subprocess
 import sys
 import time
 
-USUAL = {
-    "newton_100": "triangles",
-    "newton_1000": "triangles",
-    "tetrahedra": "release",
-    "scipy_loop": "boxes",
-    "transform": "boxes",
-    "degree_4": "release",
-    "grains": "release",
-    "million": "scaling",
-    "ranks": "scaling",
-    "cold": "release",
-}
-CASES = USUAL | {"defaults": "boxes", "lagged_newton": "triangles"}
-CASES |= {"mobility_step": "kinetics", "iron_chromium": "kinetics"}
+USUAL = dict.fromkeys(["newton_100", "newton_1000", "newton_step"], "triangles")
+USUAL |= dict.fromkeys(["scipy_loop", "dedalus", "transform"], "boxes")
+USUAL |= dict.fromkeys(["million", "ranks", "fields"], "scaling") | {"iron_chromium": "kinetics"}
+CHANGES = ["triangles", "box_1e5", "box_1e6", "cube", "tetrahedra", "grains", "cold"]
+CASES = USUAL | {"defaults": "boxes", "mobility_step": "kinetics"}
+CASES |= dict.fromkeys(CHANGES, "release")
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
 HERE = os.path.dirname(os.path.abspath(__file__))
 
@@ -28,11 +20,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="case", help=", ".join(CASES))
     parser.add_argument("--toy", action="store_true", help="tiny meshes, to check the scripts")
+    parser.add_argument("--turns", type=int, default=3, help="runs of which a time is the median")
+    parser.add_argument("--against", help=f"the earlier commit, for {', '.join(CHANGES)}")
     arguments = parser.parse_args()
     cases = arguments.cases or list(USUAL)
     if unknown := set(cases) - set(CASES):
         parser.error(f"no case {', '.join(unknown)}; choose from {', '.join(CASES)}")
     environment = os.environ | ONE_THREAD | {"GSAV_BENCH_TOY": "1" * arguments.toy}
+    environment["GSAV_BENCH_TURNS"] = str(arguments.turns)
+    environment |= {"GSAV_BENCH_AGAINST": arguments.against} if arguments.against else {}
     environment["PYTHONPATH"] = os.pathsep.join([HERE, os.path.dirname(HERE)])
     failed = []
     for case in cases:
