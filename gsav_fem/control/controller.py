@@ -171,9 +171,8 @@ class Controller:
             merits = {
                 k: _factor(k, e) / UNDAMPED ** (faint * max(k - 2, 0)) for k, e in errors.items()
             }
-            if (
-                1 in merits
-            ):  # no step grows by more, and bdf1 may let the energy rise under a source
+            # No step grows by more, and bdf1 may let the energy rise under a source.
+            if 1 in merits:
                 merits[1] = min(merits[1], GROW)
             order = max(merits, key=merits.__getitem__)
         dt = ideal = step.dt * _factor(order, errors.get(order, estimate.error))

@@ -96,8 +96,10 @@ class Exchange:
 
     def send(self, target: Array, source: Array, add: bool = False) -> None:
         """source[wanted] = target, or add to it."""
-        if self._same:
-            np.add(source, target, out=source) if add else np.copyto(source, target)
-            return
-        with holding(self._source, source, self._target, target):
-            self._scatter.scatter(self._target, self._source, add, True)
+        if not self._same:
+            with holding(self._source, source, self._target, target):
+                self._scatter.scatter(self._target, self._source, add, True)
+        elif add:
+            source += target
+        else:
+            source[:] = target
