@@ -6,6 +6,7 @@ from typing import Protocol
 from ..errors import StepError
 from .logarithms import Logarithms
 from .mobilities import NegativeMobility
+from .regrowth import Regrowth
 from .resolution import Resolution
 from .run import Run
 from .seeds import TransformSeeds
@@ -27,17 +28,19 @@ class Diagnoses:
         self._waiting: list[Diagnosis] = []
         self._reported: list[Warning] = []
         self._logarithms: Logarithms | None = None
+        self._regrowth: Regrowth | None = None
         self._astray = False
         if dt:
             run.problem.cutoffs.move(Logarithms.FIXED_START)
 
     def restart(self) -> None:
         """Take note of a start. A user's change of the fields does not set the clocks back."""
-        if self._logarithms is None:
+        if self._logarithms is None or self._regrowth is None:
             run = self._run
-            self._logarithms = Logarithms(run, self._dt)
+            self._logarithms, self._regrowth = Logarithms(run, self._dt), Regrowth(run, self._names)
             self._waiting = [self._logarithms, Resolution(run, self._names), TransformSeeds(run)]
-            self._waiting.append(NegativeMobility(run))
+            self._waiting += [NegativeMobility(run), self._regrowth]
+        self._regrowth.restart()
         self._logarithms.lower()
 
     def check(self, step: int, at_output: bool, doubted: bool) -> list[Warning]:
