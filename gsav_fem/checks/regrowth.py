@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import AccuracyWarning
-from ..parallel import Array, reduce
+from ..linear.base import NEGLIGIBLE
 from .run import Run
 
 
@@ -15,8 +15,6 @@ class Regrowth:
     # Tuned: a pattern has vanished below the first part of its peak, and is back once it has grown
     # by the second factor.
     VANISHED, BACK = 1e-5, 100
-    # Derived: a pattern below this part of the mean may be round-off.
-    FLAT = 1e-9
 
     def __init__(self, run: Run, names: Sequence[str]) -> None:
         self._run, self._names = run, names
@@ -24,13 +22,13 @@ class Regrowth:
 
     def restart(self) -> None:
         """Fields that the user has set owe nothing to the past."""
-        self._peaks = self._troughs = self._measure()[1]
+        self._peaks = self._troughs = self._run.amplitudes()[1]
 
     def check(self) -> Warning | None:
-        means, patterns = self._measure()
+        sizes, patterns = self._run.amplitudes()
         vanished = self._troughs < self.VANISHED * self._peaks
-        back = vanished & (patterns > np.maximum(self.BACK * self._troughs, self.FLAT * abs(means)))
-        if back.any() and (back := back & self._unstable(means)).any():
+        back = vanished & (patterns > np.maximum(self.BACK * self._troughs, NEGLIGIBLE * sizes))
+        if back.any() and (back := back & self._unstable()).any():
             name = self._names[int(back.argmax())]
             return AccuracyWarning(
                 f"The pattern of {name!r} had faded almost to nothing, and "
@@ -44,20 +42,11 @@ class Regrowth:
         self._peaks = np.maximum(self._peaks, patterns)
         return None
 
-    def _measure(self) -> tuple[Array, Array]:
-        """Each field's mean and its deviation, over the nodes."""
-        problem = self._run.problem
-        fields = [self._run.newest[field.part] for field in problem.fields]
-        counts = np.array([field.space.global_size for field in problem.fields])
-        means = reduce(problem.comm, [values.sum() for values in fields]) / counts
-        squares = [np.sum((values - mean) ** 2) for values, mean in zip(fields, means, strict=True)]
-        return means, np.sqrt(reduce(problem.comm, squares) / counts)
-
-    def _unstable(self, means: Array) -> list[bool]:
+    def _unstable(self) -> list[bool]:
         """By field, whether a wave grows on the uniform state. If none does, it was driven."""
         problem, uniform = self._run.problem, np.empty_like(self._run.newest)
-        for field, mean in zip(problem.fields, means, strict=True):
-            uniform[field.part] = mean
+        for field, mass in zip(problem.fields, self._run.observables.masses, strict=True):
+            uniform[field.part] = mass / field.space.volume
         concave = np.nan_to_num(problem.potentials.curvature(uniform)[1], posinf=0)
         pairs = zip(problem.symbols, concave, strict=True)
         return [bool((each.force(bound) > each.stiffness).any()) for each, bound in pairs]

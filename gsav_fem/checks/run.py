@@ -23,5 +23,8 @@ class Run(Protocol):
     @property
     def scale(self) -> EnergyScale: ...
 
+    def amplitudes(self) -> Array:
+        """By field, the size of the whole, and then that of its pattern about its mean."""
+
     def follow_potentials(self) -> None:
         """Count a change that was made to the potentials as work."""

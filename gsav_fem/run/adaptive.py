@@ -63,7 +63,7 @@ class Controlled(Driver):
         return self.progress.dt
 
     def prepare(self) -> None:
-        amplitude, self._steered = self.system.norms([self.newest])[0], False
+        amplitude, self._steered = self.amplitudes(), False
         self.progress = self.controller.start(self.state.t, *self._rates(), amplitude)
 
     def recall(self, memory: Memory) -> bool:

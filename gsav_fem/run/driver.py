@@ -92,6 +92,9 @@ class Driver(ABC):
         envelope = self.paper.envelopes.around(state.values, state.clock, drive, state.envelope)
         self.adopt(replace(state, envelope=envelope))
 
+    def amplitudes(self) -> Array:
+        return np.asarray(self.system.norms([self.newest])[0])
+
     def follow_potentials(self) -> None:
         self.state = with_new_potentials(self.paper, self.state)
 
