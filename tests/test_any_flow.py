@@ -210,13 +210,15 @@ def test_a_dilute_solute_gathers_at_a_trap(cutoff):
 
 
 @pytest.mark.slow
-def test_a_polymer_blend_presses_against_its_logarithms():
+@pytest.mark.parametrize("height", [0.42, 0.45, 0.48])
+def test_a_polymer_blend_presses_against_its_logarithms(height):
     """Its phases hold e⁻⁸⁰ of each other, so the entropy acts as a wall at the lowest cutoff."""
-    c = field(box([50], 10.0), lambda x: 0.5 + 0.45 * np.tanh(x[0] - 5))
+    c = field(box([50], 10.0), lambda x: 0.5 + height * np.tanh(x[0] - 5))
     mixing = (gs.xlogx(c) + gs.xlogx(1 - c)) / 1000 + 0.08 * c * (1 - c)
     result = run(gs.GradientFlow(gs.Conserved(c), 0.027 * grad(c) ** 2 * dx, mixing * dx), 300)
     assert [c.x.array.min(), c.x.array.max()] == pytest.approx([0, 1], abs=1e-10)
-    assert result.stats.steps < 1000
+    assert result.stats.steps < 400
+    assert result.stats.rejected < 80
 
 
 @pytest.mark.ranks(1, 2)

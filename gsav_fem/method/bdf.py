@@ -160,7 +160,7 @@ class Bdf:
             gain = slack(symbols, setup.operator, frame.tau, state.envelope.lowest)
         system.problem.set_time(frame.t)
         safe = system.iterate(frame, -offset, state.drive_at(state.t, 1))
-        mixer, scale, measured, sizes = None, None, None, [np.inf]
+        mixer, scale, measured, before, sizes = None, None, None, None, [np.inf]
         chords = CHORD_SWEEPS * request.renew  # the sweeps that the Jacobian has served
         for count in range(1, MOST_SWEEPS + 1):
             residual = system.residual(frame, y, setup.held(system))
@@ -181,6 +181,11 @@ class Bdf:
                 ROUND_OFF * request.peak, np.outer([ROUND_OFF, NEGLIGIBLE], change[0])
             )
             scale = goal + noise if scale is None else scale
+            if linearised and mixer and ratio(left, scale) > max(sizes[-1], 1) / OF_CHANGE:
+                # The sweep met a wall that the Jacobian lacks, and mixing would only step back.
+                # Take it anew: in the wall if Newton's own step led there, or else before it.
+                y, chords = y if setup.point is before else safe, CHORD_SWEEPS
+                continue
             # Sweeps that stall may have met round-off. Those that diverge say nothing of it.
             stalled = sizes[-1] / 2 < ratio(left, scale) < min(sizes) / OF_CHANGE
             stalled &= linearised or count > CHORD_SWEEPS  # the constant matrix may just be slow
@@ -192,7 +197,7 @@ class Bdf:
             sizes.append(ratio(left, scale))
 
             mixer = mixer or Anderson(system.comm, _weights(system, scale[0]))
-            safe, y = y, mixer.mix(y, sweep.correction)
+            safe, before, y = y, residual.point, mixer.mix(y, sweep.correction)
             if count < request.fewest or not is_converged(left, gain, goal, noise):
                 continue
             exact = setup is not request.setup and (left <= noise).all()  # Newton's, at round-off
