@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 type Array = NDArray[np.float64]
 type Indices = NDArray[np.integer]
+type Mask = NDArray[np.bool_]
 
 GRACE = 10.0  # seconds that a failed rank waits for the others before it aborts the job
 

@@ -64,7 +64,7 @@ class TransformSeeds:
         for field, symbol in zip(problem.fields, problem.symbols, strict=True):
             part, slope = field.part, slopes[field.part]
             # A uniform force moves no conserved field, so there only the linear part tells.
-            felt = np.abs(linear[part] + (0 if field.conserved else force[part]))
+            felt = abs(linear[part] if field.conserved else linear[part] + force[part])
             largest = reduce(problem.comm, [felt.max(initial=0)], MPI.MAX)[0]
             quiet[part] = (felt < self.QUIET * largest) & (slope < 0)
             quiet[part] &= _fills_a_cell(field.space, quiet[part])

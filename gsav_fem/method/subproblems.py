@@ -8,7 +8,7 @@ import numpy as np
 from ..galerkin.terms import Point
 from ..galerkin.vectors import combine
 from ..linear.base import Operator, Sigma
-from ..parallel import Array
+from ..parallel import Array, Mask
 from ..system.system import System
 from .formulas import Formula, Weights
 from .schemes import Balance
@@ -71,7 +71,7 @@ class Subproblems(NamedTuple):
         weights = np.append([1.0, 1.0], xi - self.balance.guess)
         return combine(weights, [force, self.known, *self.loads])
 
-    def drive(self, system: System, xi: Array, solution: Array, wanted: Array) -> Array:
+    def drive(self, system: System, xi: Array, solution: Array, wanted: Mask) -> Array:
         """The `wanted` entries of the solution's own μ and φ_t."""
         drive, solver = system.problem.new_drive(), system.solver
         chemical, rates = (np.flatnonzero(row).tolist() for row in wanted)

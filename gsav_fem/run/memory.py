@@ -20,7 +20,7 @@ from ..linear.base import Operator, Sigma
 from ..method.envelope import Envelope
 from ..method.observables import EnergyScale, Observables
 from ..method.state import Drive, State
-from ..parallel import Array
+from ..parallel import Array, Mask
 from ..system.constant import Setup
 from ..system.system import Level
 
@@ -75,7 +75,7 @@ def recalled(part: Any, sections: Mapping[str, Any]) -> Any:
     return part
 
 
-def stored_state(state: State, tracked: Array, *parts: Any) -> Memory:
+def stored_state(state: State, tracked: Mask, *parts: Any) -> Memory:
     """The state and the other parts. `tracked` are the entries of a drive that are read."""
     rows: list[Array] = []
 
@@ -101,7 +101,7 @@ def stored_state(state: State, tracked: Array, *parts: Any) -> Memory:
     )
 
 
-def recalled_state(fresh: State, memory: Memory, tracked: Array) -> State:
+def recalled_state(fresh: State, memory: Memory, tracked: Mask) -> State:
     """The stored state. What another release left out is taken from a `fresh` start."""
     numbers, rows, count = memory.numbers, iter(memory.rows), len(memory.numbers["steps"])
     known = numbers.get("drives", {"times": [], "tracked": tracked})

@@ -47,7 +47,7 @@ def tabulate(element: Any, points: Array) -> Basis:
 def is_identity(table: Array) -> bool:
     """Whether the points are the nodes."""
     rows, columns = table.shape
-    return rows == columns and np.abs(table - np.eye(rows)).max() <= TOLERANCE
+    return rows == columns and bool(np.abs(table - np.eye(rows)).max() <= TOLERANCE)
 
 
 def _line(x: Array) -> tuple[Array, Indices]:

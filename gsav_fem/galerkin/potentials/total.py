@@ -89,8 +89,8 @@ class Potentials:
         """Bounds on F″ and on −F″, each indexed by field and by VALUE, GRADIENT or WALL."""
         self._expand(x)
         terms = [t for p in self._potentials for t in zip(p.integrals, p.rules, strict=True)]
-        largest = [rule.curvature(self._arrays(x, rule.on_unknowns)) for _, rule in terms]
-        largest = np.fmin(np.concatenate([[], *largest]), np.inf)  # NaN counts as infinite
+        found = [rule.curvature(self._arrays(x, rule.on_unknowns)) for _, rule in terms]
+        largest = np.fmin(np.concatenate([[], *found]), np.inf)  # NaN counts as infinite
         pairs = iter(reduce(self._comm, largest, MPI.MAX).reshape(-1, 2))
         total = np.zeros((len(self._fields), 3, 2))
         for integral, rule in terms:

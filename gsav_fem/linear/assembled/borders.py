@@ -26,7 +26,7 @@ def border(
         space = field.space
         if field.volume_preserving:
             columns.append((a, space.weights))
-            corners.append([[0.0]])
+            corners.append(np.zeros((1, 1)))
         if _has_drifting_mean(field):
             image = space.mass.matrix.apply(poisson(field), np.empty(space.size))
             total = reduce(space.comm, [image.sum()])[0]

@@ -217,7 +217,8 @@ class Tensor(Solver):
                 np.square(u[chunk], out=work)
             else:
                 np.multiply(s[chunk], -tau, out=work)
-                np.square(np.add(work, u[chunk], out=work), out=work)
+                work += u[chunk]
+                work *= work
             total += float(work @ self._friction[chunk])
         moved = u - tau * s if self._unmixing and s is not None else u
         for (i, j), factor in self._unmixing.items():

@@ -1,6 +1,6 @@
 """Evaluates UFL at the probes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from .stand_ins import function, pattern, switch
 # Tosses reach every branch of this many conditions, but for a chance of (7/8)^96 = 3e-6.
 FEW_CONDITIONS = 3
 
-_COMPARISONS = {
+_COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     c.GT: np.greater,
     c.GE: np.greater_equal,
     c.LT: np.less,
