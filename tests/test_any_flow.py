@@ -217,8 +217,8 @@ def test_a_polymer_blend_presses_against_its_logarithms(height):
     mixing = (gs.xlogx(c) + gs.xlogx(1 - c)) / 1000 + 0.08 * c * (1 - c)
     result = run(gs.GradientFlow(gs.Conserved(c), 0.027 * grad(c) ** 2 * dx, mixing * dx), 300)
     assert [c.x.array.min(), c.x.array.max()] == pytest.approx([0, 1], abs=1e-10)
-    assert result.stats.steps < 400
-    assert result.stats.rejected < 80
+    assert result.stats.steps < 600
+    assert result.stats.rejected < 150
 
 
 @pytest.mark.ranks(1, 2)

@@ -389,14 +389,26 @@ def test_a_field_at_rest_is_not_judged_by_the_noise_of_a_moving_one():
     assert u.x.array == pytest.approx((1 + 99 * np.exp(-4)) ** -0.5, rel=3e-3)
 
 
-@pytest.mark.parametrize("tol", [2e-3, 2.5e-3, 3e-3, 4e-3, 1e-2])
-def test_a_metastable_slab_collapses_on_time(tol):
-    u = field(box([200], 40.0), lambda x: np.tanh((x[0] - 8) / 2**0.5))
+def slab_lifetime(tol, nudge=0.0):
+    """Over that which SciPy's Radau finds."""
+    u = field(box([200], 40.0), lambda x: np.tanh((x[0] - 8 + nudge) / 2**0.5))
     energies = grad(u) ** 2 / 2 * dx, (u**2 - 1) ** 2 / 4 * dx
     flow = gs.GradientFlow(gs.Nonconserved(u), *energies, lumped=True)
     result = run(flow, 1e9, gs.Adaptive(tol), callback=lambda _: u.x.array.min() > 0)
-    assert result.history["t"][-1] == pytest.approx(1.331e8, rel=0.01)  # by SciPy's Radau
     assert result.stats.steps < 400
+    return result.history["t"][-1] / 1.331e8
+
+
+@pytest.mark.parametrize("tol", [2e-3, 2.5e-3, 3e-3, 4e-3, 1e-2])
+def test_a_metastable_slab_collapses_on_time(tol):
+    assert slab_lifetime(tol) == pytest.approx(1, rel=0.01)
+
+
+@slow
+def test_round_off_does_not_decide_when_a_slab_collapses():
+    """Beside the solution, even a fresh Jacobian is far too stiff for so slow an interface."""
+    lifetimes = [slab_lifetime(3e-2, k * 1e-12) for k in range(16)]
+    assert lifetimes == pytest.approx([1] * 16, rel=0.02)
 
 
 @slow

@@ -48,7 +48,7 @@ class Request(NamedTuple):
     renew: bool  # whether the setup's Jacobian is to be taken anew, at the prediction
     allowed: Callable[[Array], Array]  # the error, for a change
     peak: Array  # the largest size that each field has had
-    fewest: int = 2  # sweeps; it takes two to mix
+    fewest: int = 2  # sweeps on one matrix; it takes two to mix, and to see a Jacobian go stale
 
 
 class Iterate(NamedTuple):
@@ -198,11 +198,12 @@ class Bdf:
 
             mixer = mixer or Anderson(system.comm, _weights(system, scale[0]))
             safe, before, y = y, residual.point, mixer.mix(y, sweep.correction)
-            if count < request.fewest or not is_converged(left, gain, goal, noise):
+            if chords < request.fewest or not is_converged(left, gain, goal, noise):
                 continue
             exact = setup is not request.setup and (left <= noise).all()  # Newton's, at round-off
             if linearised and not exact:  # a stale Jacobian may be too stiff, and so hide an error
-                error = system.spread(np.nan_to_num(goal[0] / change[0])) * (y[nodal] + offset)
+                # Along τφ_t. The step's change is a secant, and so has a part that is truly stiff.
+                error = system.spread(np.nan_to_num(goal[0] / change[0])) * y[nodal]
                 gain = np.maximum(gain, self.probes.gain(sweep, request.peak))
                 gain = np.maximum(gain, self.probes.gain_along(sweep, error, noise[0]))
             if is_converged(left, gain, goal, noise):
