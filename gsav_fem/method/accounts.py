@@ -65,7 +65,8 @@ class Solution(NamedTuple):
 def next_state(system: System, state: State, solution: Solution) -> tuple[State, bool]:
     """The state with the new level, and whether its energy less the work has risen."""
     (t, order, point, rate, xi, heat), old = solution, state.observables
-    now, dt = system.totals_in_motion(point, rate), t - state.t
+    level, dt = system.level(point.values), t - state.t
+    now = system.totals_in_motion(level, point, rate)
     power, lost = now.more.tolist()
     # BDF integrates the power too. Its order is that of the step, but at least 2.
     tau, weights = backward(state.gaps(t)[: max(order, 2)])
@@ -85,5 +86,5 @@ def next_state(system: System, state: State, solution: Solution) -> tuple[State,
     new = replace(new, work=old.work + max(work, min(gained, work + doubt)))
     drive = None if point.drive is None else Drive(t, point.drive)
     before = replace(state, auxiliary=state.auxiliary + heat, supplied=state.supplied - supplied)
-    after = before.followed_by(Level(point.values), new, now.potential, drive)
+    after = before.followed_by(Level(*level[:2]), new, now.potential, drive)
     return replace(after, scale=state.scale.following(new, True), clock=point.t), bool(rises)

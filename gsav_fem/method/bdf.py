@@ -21,7 +21,7 @@ from ..parallel import Array, on_root, reduce
 from ..system.constant import Setup, slack
 from ..system.preconditioners import Preconditioners
 from ..system.probes import Probes, Sweep
-from ..system.system import HALF_DIGITS, ROUND_OFF, Frame, System
+from ..system.system import HALF_DIGITS, ROUND_OFF, Frame, Level, System
 from .accounts import Solution, next_state
 from .anderson import Anderson
 from .formulas import backward, lagrange
@@ -107,18 +107,20 @@ class Bdf:
 
     def advance(self, state: State, request: Request) -> Trial:
         """One step from the levels. The numbers are those at the top of this file."""
-        system, order, newest = self.system, request.order, state.values
-        gaps = state.gaps(request.t)
-        past = [level.values for level in state.levels]
+        system, order, levels = self.system, request.order, state.levels
+        gaps, past = state.gaps(request.t), [level.values for level in levels]
 
-        def predicted(order: int) -> Array:
-            return combine(lagrange((-gaps[: order + 1]).tolist(), 0.0), past, newest)
+        def predictor(order: int) -> Array:
+            return lagrange((-gaps[: order + 1]).tolist(), 0.0)
 
         # 1. BDF is (φ − base)/τ = φ_t.
         tau, weights = backward(gaps[:order])
-        offset, guess = combine(weights, past, newest), predicted(order)
-        frame = system.frame(request.clock, tau, newest + offset)
-        first = system.iterate(frame, guess - offset, state.drive_at(request.t, order + 1))
+        offset, encoded, _ = system.departure(weights, levels)
+        frame = Frame(request.clock, tau, past[0] + offset, system.coordinates(levels[0]) + encoded)
+        ahead = predictor(order)
+        ahead[: len(weights)] -= weights
+        guess = system.departure(ahead, levels)
+        first = system.iterate(frame, guess, state.drive_at(request.t, order + 1))
 
         # 2.
         last = self.converge(state, request, frame, first)
@@ -131,13 +133,13 @@ class Bdf:
         if system.problem.heated:
             heat = system.potential(state.values, request.clock) - state.auxiliary[0]
         history = weights @ state.auxiliary[:order] + heat
-        xi, increment = self._auxiliary(state, request, last, history, offset)
-        y = system.conserved(frame, increment, system.point(frame, last.mix).drive)
+        xi, y = self._auxiliary(state, request, last, history, offset)
+        system.conserve(frame, y)
 
         # 4.
         point, moved = system.point(frame, y), y[system.nodal] + offset
         orders = [k for k in (order - 1, order, order + 1) if 0 < k < len(gaps)]
-        misses = [moved - (guess if k == order else predicted(k)) for k in orders]
+        misses = [moved - combine(predictor(k), past, past[0]) for k in orders]
         change, amplitude, *distances = system.norms([moved, point.values, *misses])
 
         constants = [1 / (gaps[k] * np.sum(1 / gaps[:k])) for k in orders]
@@ -159,8 +161,7 @@ class Bdf:
             symbols = system.problem.unit_symbols
             gain = slack(symbols, setup.operator, frame.tau, state.envelope.lowest)
         system.problem.set_time(frame.t)
-        safe = system.iterate(frame, -offset, state.drive_at(state.t, 1))
-        mixer, scale, measured, before, sizes = None, None, None, None, [np.inf]
+        mixer, scale, measured, before, safe, sizes = None, None, None, None, None, [np.inf]
         chords = CHORD_SWEEPS * request.renew  # the sweeps that the Jacobian has served
         for count in range(1, MOST_SWEEPS + 1):
             residual = system.residual(frame, y, setup.held(system))
@@ -172,6 +173,8 @@ class Bdf:
             self.sweeps, chords, move = self.sweeps + 1, chords + 1, sweep.correction[nodal]
             left, change = system.norms([move, y[nodal] + move + offset])
             if not np.isfinite(left).all():  # the iterate has left the domain of a term
+                if safe is None:
+                    safe = system.iterate(frame, Level(-offset), state.drive_at(state.t, 1))
                 y, mixer = (y + safe) / 2, None
                 continue
 
@@ -216,7 +219,7 @@ class Bdf:
         system, before, setup = self.system, state.levels[1].values, state.setup
         assert setup is not None
         frame = system.frame(state.clock, setup.operator.tau, before)
-        y = system.iterate(frame, state.values - before, state.drive_at(state.t, 1))
+        y = system.iterate(frame, Level(state.values - before), state.drive_at(state.t, 1))
         residual = system.residual(frame, y, setup.held(system))
         preconditioner = self.preconditioners.of(setup)
         return Sweep(residual, preconditioner, preconditioner.correct(residual))
@@ -230,15 +233,12 @@ class Bdf:
     def _auxiliary(
         self, state: State, request: Request, last: Iterate, history: Array, offset: Array
     ) -> tuple[Array, Array]:
-        """ξ, and the increment with it. The auxiliary energies are e = history + ξ b·d."""
-        system, loads, increment = (
-            self.system,
-            last.sweep.residual.loads,
-            last.mix[self.system.nodal],
-        )
+        """ξ, and the iterate with it. The auxiliary energies are e = history + ξ b·d."""
+        system, loads = self.system, last.sweep.residual.loads
         if not len(loads):
-            return np.ones(0), increment
-        responses = last.sweep.preconditioner.respond(loads)
+            return np.ones(0), last.mix
+        whole = last.sweep.preconditioner.respond(last.sweep.residual)
+        increment, responses = last.mix[system.nodal], whole[:, system.nodal]
         self.responses += len(loads)
         parts = np.vstack([last.sweep.residual.potentials, loads @ increment, responses @ loads.T])
         require_finite(totals := reduce(system.comm, parts))
@@ -250,7 +250,7 @@ class Bdf:
         ones, constant = np.ones(len(loads)), max(state.scale.constant, spoil)
         balance = Balance(totals[0], totals[1:], ones, history, constant)
         xi = on_root(system.comm, lambda: ImplicitSAV().find_xi(balance))
-        return xi, increment + (xi - 1) @ responses
+        return xi, combine(np.append(1.0, xi - 1), [last.mix, *whole])
 
 
 def is_converged(left: Array, gain: Array, goal: Array, noise: Array) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from ..galerkin.vectors import combine
 from ..parallel import Array
 from ..system.constant import Setup
-from ..system.system import Frame
+from ..system.system import Frame, Level
 from .bdf import Bdf, Request
 from .formulas import backward
 from .trials import Trial
@@ -53,7 +53,7 @@ def distance(
     request = Request(new.t, new.t, 0, Setup(sub.operator), False, allowed, peak, 1)
     gap = np.zeros(len(new.values))
     for frame in frames:
-        increment, drive = new.values - frame.base, new.drive_at(new.t, 1)
+        increment, drive = Level(new.values - frame.base), new.drive_at(new.t, 1)
         start = system.iterate(frame._replace(t=sub.plan.t), increment, drive)
         last = bdf.converge(sub.before, request, frame, start)
         gap += (last.mix - start)[system.nodal] / len(frames)

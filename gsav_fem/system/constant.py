@@ -31,8 +31,8 @@ class Preconditioner(Protocol):
     def correct(self, residual: Residual) -> Array:
         """What one sweep adds to the iterate."""
 
-    def respond(self, loads: Array) -> Array:
-        """The subproblems u₂ᵢ: the nodal increment for each nodal load, to a few digits."""
+    def respond(self, residual: Residual) -> Array:
+        """The subproblems u₂ᵢ, roughly: for each potential's load, an iterate with no μ."""
 
 
 class Constant:
@@ -45,12 +45,13 @@ class Constant:
         rate = y[system.encoded] / -residual.frame.tau
         if residual.supply is not None:
             rate += system.rates(residual.supply, system.supplied)
-        solution, correction = np.empty((1, solver.width)), np.zeros(system.size)
+        solution, correction = np.empty((1, solver.width)), np.empty(system.size)
         solver.solve(residual.force[None], rate, solution)
         change = correction[system.encoded] = solution[0, : solver.size]
         if not solver.nodal:
             solver.decode(change, correction[system.nodal])
         if system.chemical:
+            correction[system.mu] = 0
 
             def force() -> Array:
                 return residual.force + system.stiffness(self.setup.operator, change)
@@ -59,11 +60,15 @@ class Constant:
             correction[system.mu] -= y[system.mu]
         return correction
 
-    def respond(self, loads: Array) -> Array:
-        system, solver = self._system, self._system.solver
-        solutions = np.empty((len(loads), solver.width))
-        solver.solve(np.array([system.encode_load(b) for b in loads]), None, solutions, rough=True)
-        return np.array([system.decode(u[: solver.size]) for u in solutions])
+    def respond(self, residual: Residual) -> Array:
+        system, solver, count = self._system, self._system.solver, len(residual.loads)
+        loads = [residual.load] if count == 1 else [*map(system.encode_load, residual.loads)]
+        solutions, rows = np.empty((count, solver.width)), np.empty((count, system.size))
+        solver.solve(np.array(loads), None, solutions, rough=True)
+        rows[:, system.mu], rows[:, system.encoded] = 0, solutions[:, : solver.size]
+        for row in () if solver.nodal else rows:
+            solver.decode(row[system.encoded], row[system.nodal])
+        return rows
 
 
 def waves(symbols: list[Symbol], operator: Operator) -> Array:

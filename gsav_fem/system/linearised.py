@@ -75,10 +75,13 @@ class Linearised:
             correction[system.mu][field.part] = change
         return correction
 
-    def respond(self, loads: Array) -> Array:
-        rhs = np.zeros((len(loads), self._matrix.parts[-1].stop))
-        rhs[:, self._system.nodal] = -loads
-        return self._solve(rhs, 0.0)[:, self._system.nodal]
+    def respond(self, residual: Residual) -> Array:
+        system, loads = self._system, residual.loads
+        rhs, rows = (np.zeros((len(loads), n)) for n in (self._matrix.parts[-1].stop, system.size))
+        rhs[:, system.nodal] = -loads
+        for row, d in zip(rows, self._solve(rhs, 0.0)[:, system.nodal], strict=True):
+            row[system.nodal], row[system.encoded] = d, system.encode(d)
+        return rows
 
     def _solve(self, rhs: Array, constraints: Array | float) -> Array:
         out = np.empty_like(rhs)

@@ -20,7 +20,7 @@ from ..flow.expressions import terminals
 from ..galerkin.equilibrium.unknowns import noise
 from ..galerkin.problem import Problem
 from ..galerkin.terms import Point
-from ..galerkin.vectors import moments
+from ..galerkin.vectors import combine, moments
 from ..linear.base import Operator, Solver
 from ..parallel import Array, gather, reduce
 
@@ -31,13 +31,15 @@ HALF_DIGITS = ROUND_OFF**0.5
 # Tuned: Simpson's rule errs by less than so many times its distance from the trapezoidal rule.
 UNEXPLAINED = 10
 
+ABSENT = np.empty(0)
+
 
 class Level(NamedTuple):
     """The fields at one time. `System.level` adds what would cost each step a product."""
 
     values: Array  # at the nodes
-    encoded: Array = np.empty(0)  # in the solver's coordinates
-    linear: Array = np.empty(0)  # Lφ, likewise
+    encoded: Array = ABSENT  # in the solver's coordinates
+    linear: Array = ABSENT  # Lφ, likewise
 
 
 class Frame(NamedTuple):
@@ -50,6 +52,9 @@ class Frame(NamedTuple):
     theta: float = 1.0  # the terms are taken at base + θd, so ½ makes it the midpoint rule
     kick: Array | None = None  # the nodal load of the noise
 
+    def reached(self, base: Array, d: Array) -> Array:
+        return base + (d if self.theta == 1 else self.theta * d)
+
 
 class Residual(NamedTuple):
     """The terms at an iterate."""
@@ -59,7 +64,8 @@ class Residual(NamedTuple):
     point: Point
     potentials: list[float]  # this rank's part of each Fᵢ
     loads: Array  # each bᵢ, at the nodes
-    force: Array  # Lφ + Σᵢ bᵢ, in the solver's coordinates
+    load: Array | None  # Σᵢ bᵢ, in the solver's coordinates
+    force: Array  # Lφ + Σᵢ bᵢ, likewise
     supply: Array | None  # f at the nodes
 
 
@@ -164,17 +170,27 @@ class System:
         x = self.encode(np.asarray(values)) if encoded is None else encoded
         return Level(self.decode(x) if values is None else values, x, self.linear(x))
 
-    def iterate(self, frame: Frame, increment: Array, drive: Array | None) -> Array:
+    def departure(self, weights: Array, levels: Sequence[Level]) -> Level:
+        """Σ weight × (level − the first). A sum is far cheaper than a transform."""
+        values = combine(weights, (level.values for level in levels), levels[0].values)
+        if self.solver.nodal:
+            return Level(values, values)
+        encoded = [self.coordinates(level) for level in levels[: len(weights)]]
+        return Level(values, combine(weights, encoded, encoded[0]))
+
+    def coordinates(self, level: Level) -> Array:
+        return self.encode(level.values) if level.encoded is ABSENT else level.encoded
+
+    def iterate(self, frame: Frame, d: Level, drive: Array | None) -> Array:
         """The iterate with the drive's μ, and with this d but for the Dirichlet values."""
-        y = np.zeros(self.size)
+        y, increment = np.empty(self.size), d.values
         y[self.nodal] = increment
         if self.problem.moving:
             y[self.nodal] += self.problem.bounded(frame.base + increment, frame.t)
             y[self.nodal] -= frame.base + increment
-        if drive is not None and self.chemical:
-            y[self.mu] = drive[CHEMICAL]
+        y[self.mu] = drive[CHEMICAL] if drive is not None and self.chemical else 0
         if not self.solver.nodal:
-            self.solver.encode(y[self.nodal], y[self.encoded])
+            y[self.encoded] = self.coordinates(d)
         return y
 
     def point(self, frame: Frame, y: Array) -> Point:
@@ -183,7 +199,7 @@ class System:
             drive[CHEMICAL] = y[self.mu]
         if drive is not None and len(drive) > RATE:
             drive[RATE] = y[self.nodal] / frame.tau
-        return Point(frame.t, frame.base + frame.theta * y[self.nodal], drive)
+        return Point(frame.t, frame.reached(frame.base, y[self.nodal]), drive)
 
     def residual(self, frame: Frame, y: Array, bounds: Sequence[float]) -> Residual:
         """Evaluate every term. `bounds` are the mobilities m̄ that Ḡ holds."""
@@ -191,14 +207,14 @@ class System:
         problem.set_time(frame.t)
         loads = np.empty((len(problem.potentials), problem.size))
         potentials = problem.potentials.evaluate(point.values, loads)
-        x = point.values if self.solver.nodal else frame.encoded + frame.theta * y[self.encoded]
-        force = self.linear(x)
+        x = point.values if self.solver.nodal else frame.reached(frame.encoded, y[self.encoded])
+        force, load = self.linear(x), None
         if len(loads):
-            force += self.encode_load(loads[0] if len(loads) == 1 else loads.sum(axis=0))
+            force += (load := self.encode_load(_total(loads)))
         supplies = [term.supply(point, bounds) for term in problem.terms]
         supplies += [] if frame.kick is None else [frame.kick]
         supply = sum(supplies[1:], supplies[0]) if supplies else None
-        return Residual(frame, y, point, potentials, loads, force, supply)
+        return Residual(frame, y, point, potentials, loads, load, force, supply)
 
     def linear(self, x: Array) -> Array:
         """Lx, in the solver's coordinates."""
@@ -219,19 +235,23 @@ class System:
             self.solver.rate(supply, out, fields)
         return out
 
-    def conserved(self, frame: Frame, increment: Array, drive: Array | None) -> Array:
-        """The iterate, less whatever mass the sweeps and their round-off have let in."""
-        fields, excess = self.problem.fields, increment.copy()
+    def conserve(self, frame: Frame, y: Array) -> None:
+        """Take out of the iterate whatever mass the sweeps and their round-off have let in."""
+        fields, excess = self.problem.fields, y[self.nodal]
         if self._fed:
             self.problem.set_time(frame.t)
-            point = self.point(frame, self.iterate(frame, increment, drive))
-            supply = self.problem.sources.supply(point, ())
-            excess -= frame.tau * self.decode(self.rates(supply, self._fed))
+            supply = self.problem.sources.supply(self.point(frame, y), ())
+            excess = excess - frame.tau * self.decode(self.rates(supply, self._fed))
         masses = [fields[i].space.weights @ excess[fields[i].part] for i in self._kept]
-        increment = increment.copy()
         for i, mass in zip(self._kept, reduce(self.comm, masses), strict=True):
-            increment[fields[i].part] -= mass / self._rooms[i] * self._free[i]
-        return self.iterate(frame, increment, drive)
+            y[fields[i].part] -= mass / self._rooms[i] * self._free[i]
+            if not self.solver.nodal:
+                part = self.solver.parts[i]
+                y[self.encoded][part] -= mass / self._rooms[i] * self._uniform[part]
+
+    @cached_property
+    def _uniform(self) -> Array:
+        return self.encode(np.ones(self.problem.size))
 
     def norms(self, vectors: Sequence[Array]) -> Array:
         """Root mean squares over the nodes: by vector, then whole or less its mean, then field."""
@@ -278,13 +298,13 @@ class System:
         self.problem.set_time(t)
         return self._totals(level, self.problem.potentials.evaluate(level.values), more)
 
-    def totals_in_motion(self, point: Point, rate: Array) -> Totals:
+    def totals_in_motion(self, level: Level, point: Point, rate: Array) -> Totals:
         """The same with the power from outside and the rate of dissipation, at this φ_t."""
-        problem, level = self.problem, self.level(point.values)
+        problem = self.problem
         problem.set_time(point.t)
         loads = np.empty((len(problem.potentials), problem.size))
         potentials = problem.potentials.evaluate(point.values, loads)
-        flows = self._flows(point, rate, level.linear, loads.sum(axis=0))
+        flows = self._flows(point, rate, level.linear, _total(loads))
         return self._totals(level, potentials, flows)
 
     def _totals(self, level: Level, potentials: list[float], more: Sequence[float]) -> Totals:
@@ -349,3 +369,7 @@ class System:
             row = mu[fields[i].part]
             lost += factor * row @ form.matrix.apply(mu[fields[j].part], np.empty_like(row))
         return float(lost)
+
+
+def _total(loads: Array) -> Array:
+    return loads[0] if len(loads) == 1 else loads.sum(axis=0)
