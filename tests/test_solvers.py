@@ -89,6 +89,19 @@ def test_krylov_iterations_stay_few(cells):
         assert np.ptp(mass) < 1e-12 * mass[0]
 
 
+def test_sweeps_solve_roughly_and_lose_no_accuracy():
+    PETSc.Log.begin()
+    domain, iterations = box([10, 10, 10], 16.0), PETSc.Log.Event("KSPGMRESOrthog")
+    converged, flow = spinodal(domain, seed=1), spinodal(domain, seed=1)
+    run(converged, 100, gs.Adaptive(1e-4), solver="direct")
+    before = iterations.getPerfInfo()["count"]
+    stats = run(flow, 100, solver="krylov").stats
+    assert 0 < iterations.getPerfInfo()["count"] - before < 2 * stats.solves
+    assert (
+        gap(flow.fields[0], converged.fields[0]) < gs.Adaptive().tol * flow.fields[0].x.array.std()
+    )
+
+
 @pytest.mark.ranks(1, 2)
 def test_a_solve_that_does_not_converge_is_an_error():
     flow = spinodal(box([16, 16], 40.0), seed=1)

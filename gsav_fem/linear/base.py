@@ -112,6 +112,10 @@ class Solver(ABC):
         A `rough` answer need only have a few digits.
         """
 
+    def sweep(self, g: Array, s: Array | None, out: Array) -> None:
+        """Solve for a correction whose own error the next sweep will correct."""
+        self.solve(g, s, out)
+
     def respond(self, s: Array, out: Array) -> None:
         """Solve for a rate alone, in full, into the one row of `out`."""
         self.solve(np.zeros((1, self.size)), s, out)

@@ -169,7 +169,8 @@ class Bdf:
                 setup = Setup(setup.operator._replace(tau=frame.tau), residual.point)
                 mixer, measured, chords, gain = None, None, 0, ones
             preconditioner = self.preconditioners.of(setup)
-            sweep = Sweep(residual, preconditioner, preconditioner.correct(residual))
+            rough = count <= CHORD_SWEEPS  # the later ones may have to show their round-off
+            sweep = Sweep(residual, preconditioner, preconditioner.correct(residual, rough))
             self.sweeps, chords, move = self.sweeps + 1, chords + 1, sweep.correction[nodal]
             left, change = system.norms([move, y[nodal] + move + offset])
             if not np.isfinite(left).all():  # the iterate has left the domain of a term

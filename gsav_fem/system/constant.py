@@ -28,8 +28,8 @@ class Preconditioner(Protocol):
 
     setup: Setup
 
-    def correct(self, residual: Residual) -> Array:
-        """What one sweep adds to the iterate."""
+    def correct(self, residual: Residual, rough: bool = False) -> Array:
+        """What one sweep adds to the iterate. A `rough` one need only have a digit."""
 
     def respond(self, residual: Residual) -> Array:
         """The subproblems u₂ᵢ, roughly: for each potential's load, an iterate with no μ."""
@@ -40,13 +40,13 @@ class Constant:
         self._system, self.setup = system, setup
         system.solver.prepare(setup.operator)
 
-    def correct(self, residual: Residual) -> Array:
+    def correct(self, residual: Residual, rough: bool = False) -> Array:
         system, solver, y = self._system, self._system.solver, residual.iterate
         rate = y[system.encoded] / -residual.frame.tau
         if residual.supply is not None:
             rate += system.rates(residual.supply, system.supplied)
         solution, correction = np.empty((1, solver.width)), np.empty(system.size)
-        solver.solve(residual.force[None], rate, solution)
+        (solver.sweep if rough else solver.solve)(residual.force[None], rate, solution)
         change = correction[system.encoded] = solution[0, : solver.size]
         if not solver.nodal:
             solver.decode(change, correction[system.nodal])

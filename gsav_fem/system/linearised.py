@@ -40,7 +40,7 @@ class Linearised:
         self._inverse = Inverse(methods[0])
         self._inverse.setup(matrix, border(fields, matrix, self._operator, self._poisson))
 
-    def correct(self, residual: Residual) -> Array:
+    def correct(self, residual: Residual, rough: bool = False) -> Array:
         system, parts, y = self._system, self._matrix.parts, residual.iterate
         fields, tau, mu = self._fields, self._operator.tau, y[system.mu]
         force, lag = self._nodal_load(residual.force), y[system.nodal] / residual.frame.tau

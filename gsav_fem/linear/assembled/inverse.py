@@ -16,6 +16,7 @@ class Need(Enum):
 
     FULL = auto()
     STEP = auto()  # the subproblems of a step, for one group of fields after another
+    SWEEP = auto()  # a correction, which the next sweep corrects in turn
     ROUGH = auto()  # an error estimate
 
 

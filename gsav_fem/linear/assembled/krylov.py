@@ -21,6 +21,7 @@ ROUGH = 1e-4  # at a fixed step: the residual of an error estimate, over its loa
 # With step control, residuals are judged beside the change that the solution makes. All tuned.
 OF_TOL = 1 / 30  # for the step itself, as a multiple of tol
 RESPONSE = 0.1  # for u₂, which enters the step only times ξ − 1
+SWEEP = 0.1  # for a sweep; what a looser one leaves would pass for the error of the next steps
 ESTIMATE = 0.3  # for an error estimate; the true error of a solve is several times smaller
 SLACK = 1.5  # by which a residual may miss a goal that has moved, to spare a restart
 TRUSTED = 1e-8  # a true residual, over the load, below which round-off may stop all progress
@@ -78,10 +79,11 @@ class Krylov:
 
     def solve(self, rhs: Array, out: Array, need: Need) -> None:
         for row, (b, x) in enumerate(zip(rhs, out, strict=True)):
-            accuracy = ESTIMATE if need is Need.ROUGH else 0.0
+            accuracy = {Need.ROUGH: ESTIMATE, Need.SWEEP: SWEEP}.get(need, 0.0)
             if need is Need.STEP and self._tol is not None:
                 accuracy = RESPONSE if row % self._columns else OF_TOL * self._tol
-            self._solve(b, x, (len(rhs), row, need), need, accuracy)
+            kind = Need.STEP if need is Need.SWEEP else need  # their loads are alike
+            self._solve(b, x, (len(rhs), row, kind), need, accuracy)
 
     def _solve(self, b: Array, x: Array, key: object, need: Need, accuracy: float) -> None:
         """With step control, `accuracy` is the residual allowed, over the change that x makes."""

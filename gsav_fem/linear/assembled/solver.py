@@ -85,6 +85,9 @@ class Assembled(Products):
     def solve(self, g: Array, s: Array | None, out: Array, rough: bool = False) -> None:
         self._solve(g, s, out, Need.ROUGH if rough else Need.STEP)
 
+    def sweep(self, g: Array, s: Array | None, out: Array) -> None:
+        self._solve(g, s, out, Need.SWEEP)
+
     def respond(self, s: Array, out: Array) -> None:
         self._solve(np.zeros((1, self.size)), s, out, Need.FULL)
 
