@@ -188,6 +188,7 @@ class Bdf:
             if linearised and mixer and ratio(left, scale) > max(sizes[-1], 1) / OF_CHANGE:
                 # The sweep met a wall that the Jacobian lacks, and mixing would only step back.
                 # Take it anew: in the wall if Newton's own step led there, or else before it.
+                assert safe is not None
                 y, chords = y if setup.point is before else safe, CHORD_SWEEPS
                 continue
             # Sweeps that stall may have met round-off. Those that diverge say nothing of it.
