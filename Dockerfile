@@ -24,7 +24,7 @@ COPY setup.cfg pyproject.toml ./
 COPY gsav_fem/_version.py gsav_fem/
 RUN python3 -m venv /opt/venv \
     && touch README.md gsav_fem/__init__.py \
-    && pip install --no-cache-dir --editable ".[dolfinx,meshes,test]"
+    && pip install --no-cache-dir --editable ".[dolfinx,meshes,images,test]"
 COPY . .
 
 RUN useradd --create-home gsav \

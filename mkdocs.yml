@@ -19,6 +19,7 @@ nav:
   - Use:
       - energy.md
       - crystals.md
+      - starts.md
       - kinetics.md
       - meshes.md
       - results.md

@@ -4,6 +4,7 @@ Each function is collective, and gives the same start on any number of ranks.
 """
 
 import os
+import warnings
 from collections.abc import Sequence
 from numbers import Integral
 from pathlib import Path
@@ -11,7 +12,6 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
-from scipy import ndimage
 from scipy.spatial import KDTree
 
 from .analysis import seams
@@ -19,6 +19,7 @@ from .arguments import as_list, number, positive
 from .flow.checks import check_field
 from .flow.colouring import colours
 from .flow.gradient_flow import Periodic, bounding_box
+from .flow.raster import sample
 from .io.images import read_pixels
 from .parallel import Array, Indices, on_root
 
@@ -139,7 +140,8 @@ def pixels(
 ) -> None:
     """Fill the field from pixels or voxels, which are stretched over the mesh's bounding box.
 
-    The field is linear between their centres.
+    The field is linear between their centres. Pixels that are finer than the mesh are averaged,
+    which keeps the fraction of each phase.
 
     Args:
         field: a scalar Function, which is changed in place.
@@ -158,7 +160,9 @@ def pixels(
     mesh, blur = field.function_space.mesh, positive("blur", blur, or_zero=True)
     if isinstance(data, str | os.PathLike):
         path = Path(data).expanduser()
-        data = on_root(mesh.comm, lambda: read_pixels(path))
+        data, doubt = on_root(mesh.comm, lambda: read_pixels(path))
+        if doubt:
+            warnings.warn(f"{path}: {doubt}", stacklevel=2)
     values, dim = np.asarray(data), mesh.geometry.dim
     if values.ndim != dim or not values.size:
         raise ValueError(
@@ -167,11 +171,7 @@ def pixels(
         )
     if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
         raise ValueError("The data must be real, finite numbers. Replace any NaN in it.")
-    low, high = (corner[:dim] for corner in bounding_box(mesh))
-    sides = np.where(high > low, high - low, 1) / values.shape
-    values = ndimage.gaussian_filter(values.astype(float), blur / sides)
-    places = (field.function_space.tabulate_dof_coordinates()[:, :dim] - low) / sides - 0.5
-    field.x.array[:] = ndimage.map_coordinates(values, places.T, order=1, mode="nearest")
+    field.x.array[:] = sample(field.function_space, values.astype(float), blur)
     field.x.scatter_forward()
 
 
