@@ -12,9 +12,10 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.spatial import KDTree
 
-from .analysis import seams
+from .analysis import domain_sizes, seams
 from .arguments import as_list, number, positive
 from .flow.checks import check_field
 from .flow.colouring import colours
@@ -27,6 +28,7 @@ __all__ = ["pixels", "seeds", "voronoi"]
 
 REACH = 19  # derived: so many widths from an interface, tanh is 1 to round-off
 NEAREST = 8  # tuned: the grains that may have a part in one node
+FAINT = 0.1  # tuned: two grains with a smaller part in every cell stay apart in one field
 
 
 def seeds(
@@ -128,10 +130,30 @@ def voronoi(
         raise ValueError("The fields are on different spaces. Make them all on one.")
     near, parts = _grains_at(first.function_space.tabulate_dof_coordinates(), images, owners, width)
     touching = mesh.comm.gather(np.unique(near[:, :2], axis=0))
-    chosen = on_root(mesh.comm, lambda: colours(np.vstack(touching), images, owners, len(fields)))
+    close = mesh.comm.gather(_sharing_a_cell(first.function_space, near, parts))
+
+    def deal() -> tuple[Indices, bool]:
+        """The field of each grain, and whether close grains are all in different ones."""
+        chosen, pairs = colours(np.vstack(touching), images, owners, len(fields)), np.vstack(close)
+        if np.equal(*chosen[pairs.T]).any():
+            try:
+                chosen = colours(np.vstack([*touching, pairs]), images, owners, len(fields))
+            except ValueError:
+                return chosen, False
+        return chosen, True
+
+    chosen, apart = on_root(mesh.comm, deal)
     for i, field in enumerate(fields):
         field.x.array[:] = np.sum(parts, axis=1, where=chosen[near] == i)
         field.x.scatter_forward()
+    if not apart:
+        count = sum(len(domain_sizes(field, 0.5, periodic=periodic)) for field in fields)
+        if count < len(chosen):
+            warnings.warn(
+                f"Only {count} of the {len(chosen)} grains are distinct: some are very small, or "
+                "have merged in one field. Give more fields, or a smaller width and a finer mesh.",
+                stacklevel=2,
+            )
     return chosen
 
 
@@ -192,6 +214,18 @@ def _images(points: Array, periods: Array, field: fem.Function) -> tuple[Array, 
     given, *around = seams.images(field.function_space.mesh, points, periods)
     copies = around or [given]
     return np.concatenate(copies), np.tile(np.arange(len(points)), len(copies))
+
+
+def _sharing_a_cell(V: fem.FunctionSpace, near: Indices, parts: Array) -> Indices:
+    """The pairs of grains that both have a part in one cell, as rows."""
+
+    def incidence(rows: Indices, entries: Array, columns: int) -> sparse.csr_array:
+        starts = np.arange(len(rows) + 1) * rows.shape[1]
+        return sparse.csr_array((entries.ravel(), rows.ravel(), starts), (len(rows), columns))
+
+    nodes = incidence(V.dofmap.list, np.ones(V.dofmap.list.shape), len(near))
+    grains = nodes @ incidence(near, 1.0 * (parts > FAINT), near.max(initial=0) + 1)
+    return np.column_stack(sparse.triu(grains.T @ grains, 1).nonzero()).astype(near.dtype)
 
 
 def _grains_at(x: Array, images: Array, owners: Indices, width: float) -> tuple[Indices, Array]:

@@ -1,5 +1,7 @@
 """Seeds, polycrystals and pixels."""
 
+import warnings
+
 from mpi4py import MPI
 
 import gsav_fem as gs
@@ -45,6 +47,21 @@ def test_a_polycrystal_keeps_its_grains_apart_on_any_ranks():
     assert found[0] == pytest.approx(found[1])
     with pytest.raises(ValueError, match="2 fields are too few"):
         gs.starts.voronoi(etas[:2], 30, width=0.004)
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize(("count", "width"), [(6, 1), (6, 0.4), (5, 2)])
+def test_grains_that_almost_touch_stay_apart_or_draw_a_warning(count, width):
+    space = field(box((64, 64), 64)).function_space
+    etas = [fem.Function(space) for _ in range(count)]
+    for seed in (1, 3, 8, 9):
+        with warnings.catch_warnings(record=True) as told:
+            warnings.simplefilter("always", UserWarning)
+            gs.starts.voronoi(etas, 25, width=width, seed=seed, periodic=True)
+        # The sharp tip of a grain may leave a speck, of less than a cell.
+        found = sum((domain_sizes(eta, 0.5, periodic=True) > 0.5).sum() for eta in etas)
+        assert [f"Only {found} of" in str(w.message) for w in told] == [True] * int(found < 25)
+        assert found == 25 or count < 6
 
 
 def test_two_grains_meet_at_their_bisector_with_the_stated_profile():
