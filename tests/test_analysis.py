@@ -175,7 +175,7 @@ def test_structure_factor_of_one_wave(shape):
         power = 2 * 0.05**2 * (side * (2 - periodic)) ** dim / len(shell)
         assert found.S.max() == pytest.approx(power) and found.S.sum() == pytest.approx(power)
         assert found.k[found.S.argmax()] == pytest.approx(k0 * shell.mean() / (len(waves) // 4))
-        assert found.wavelength == pytest.approx(side / 3, rel=0.05) and same_everywhere(found.S)
+        assert found.wavelength == pytest.approx(side / 3) and same_everywhere(found.S)
     c.x.array[:] = 0.3
     assert structure_factor(c).wavelength == np.inf
 

@@ -20,7 +20,12 @@ from .seams import periods
 TOLERANCE = 1e-8  # relative: far above the round-off in a mesh file, and below a missing cell
 
 
-class StructureFactor(NamedTuple):
+class _Spectrum(NamedTuple):
+    k: Array
+    S: Array
+
+
+class StructureFactor(_Spectrum):
     """The power of a field's waves, averaged over their directions.
 
     Attributes:
@@ -32,13 +37,16 @@ class StructureFactor(NamedTuple):
         >>> strongest_wavelength = 2 * np.pi / k[S.argmax()]
     """
 
-    k: Array
-    S: Array
+    _centres: Array | None = None  # where the power lies in each group; not a part of the tuple
 
     @property
     def wavelength(self) -> float:
-        """2π ΣS / ΣkS, the pattern's typical period. It is infinite for a uniform field."""
-        return float(2 * np.pi * self.S.sum() / (self.k @ self.S)) if self.S.any() else np.inf
+        """2π ΣS / ΣkS, the pattern's typical period. It is infinite for a uniform field.
+
+        Here k is the mean wavenumber of the power in each group, so one wave gives its own length.
+        """
+        k = self.k if self._centres is None else self._centres
+        return float(2 * np.pi * self.S.sum() / (k @ self.S)) if self.S.any() else np.inf
 
 
 def structure_factor(field: fem.Function, *, periodic: Periodic | None = None) -> StructureFactor:
@@ -135,5 +143,9 @@ def _shells(values: Array, sides: Array, counts: np.ndarray, wraps: np.ndarray) 
     kept = (k > 0) & (k <= limit * (1 + TOLERANCE))
     shell = np.floor(k[kept] / fundamental.min() + 0.5 + TOLERANCE).astype(int)
     power = sides.prod() * np.abs(amplitude[kept]) ** 2
-    waves, k, S = (np.bincount(shell, copies[kept] * f) for f in (1, k[kept], power))
-    return StructureFactor(k[waves > 0] / waves[waves > 0], S[waves > 0] / waves[waves > 0])
+    terms = 1, k[kept], power, k[kept] * power
+    sums = np.array([np.bincount(shell, copies[kept] * term) for term in terms])
+    waves, k, S, moments = sums[:, sums[0] > 0]
+    found = StructureFactor(k / waves, S / waves)
+    found._centres = np.divide(moments, S, out=k / waves, where=S > 0)
+    return found
