@@ -150,7 +150,7 @@ def test_exodus_in_every_container(folder):
         ("EDGE2", "12", 1, "1 2"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*cut into")
+@pytest.mark.filterwarnings("ignore:.*(cut into|sides of its triangles)")
 def test_sides_have_exoduss_numbers(folder, kind, corners, first, sides):
     points, sides = BRICK[[int(k) - 1 for k in corners]], dict(enumerate(sides.split(), first))
     block = (1, "", kind, [range(1, len(points) + 1)])

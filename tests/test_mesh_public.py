@@ -1,13 +1,15 @@
-"""Files from other projects. They are not ours to ship: GSAV_PUBLIC_MESHES names their folder."""
+"""Files from other projects. They are not ours to ship, so their folder may be absent."""
 
 import os
 from pathlib import Path
 
 import pytest
 from gsav_fem import read_mesh
-from mesh_tools import cell_count, measure, size
+from mesh_tools import cell_count, measure, refused, size
 
-FOLDER = Path(os.environ.get("GSAV_PUBLIC_MESHES", "absent"))
+from launch import ROOT
+
+FOLDER = Path(os.environ.get("GSAV_PUBLIC_MESHES", ROOT.parent / "shared/meshes"))
 pytestmark = [
     pytest.mark.skipif(not FOLDER.is_dir(), reason="GSAV_PUBLIC_MESHES names no folder"),
     pytest.mark.filterwarnings("ignore::UserWarning"),
@@ -45,6 +47,7 @@ def side_sets(first, *areas):
         ("drum1_mesh.e", 536, 14, {}),
         ("Mesh_1.med", 603, 20000, {"left_volume": 10000, "right_boundary": 100}),
         ("quad_material_attribute.vtu", 9, 9, {}),
+        ("elder.xdmf", 8192, 45000, {}),
         ("cube.bdf", 26, 0.962963, {}),
         ("square.vol", 54, 1, {}),
         ("small3d.mesh", 12, 1, {}),
@@ -56,3 +59,7 @@ def test_public_files(name, cells, total, groups):
     assert (cell_count(data), measure(data)) == (cells, pytest.approx(total, rel=5e-5))
     found = {name: size(data, *data.physical_groups[name]) for name in groups}
     assert found == pytest.approx(groups, rel=5e-5)
+
+
+def test_one_piece_from_opengeosys():
+    refused(FOLDER / "square_1e1_neumann_ts_0_t_0_000000_0.vtu", "one piece")

@@ -11,18 +11,11 @@ from ..shapes import FACETS
 from . import abaqus_keywords as syntax
 from .abaqus_keywords import Keyword
 from .abaqus_scope import Scope
+from .abaqus_words import REFUSED
 from .elements import Elements
 from .raw import CellArray, Group, NodeSet, RawMesh, Source, UnusableMesh
 from .text import decode
 
-# These make, copy or move nodes and elements.
-_REFUSED = {
-    "".join(name.split()): name
-    for name in (
-        *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "IMPERFECTION"),
-        *("ADJUST", "SYMMETRIC MODEL GENERATION", "PARAMETER SHAPE VARIATION"),
-    )
-}
 _GEOMETRY = ("NODE", "ELEMENT", "NSET", "ELSET", "INSTANCE", "SYSTEM")
 _WRITE_OUT = "Import the file into Abaqus/CAE and write it again, which lists every node."
 # Which of our facets is S1, S2 and so on, where the two orders differ.
@@ -64,8 +57,8 @@ def read(source: Source) -> RawMesh:
 
 def _check(keywords: list[Keyword]) -> None:
     for name, options, body in keywords:
-        if name in _REFUSED:
-            raise UnusableMesh(f"the keyword *{_REFUSED[name]} cannot be read. {_WRITE_OUT}")
+        if name in REFUSED:
+            raise UnusableMesh(f"the keyword *{REFUSED[name]} cannot be read. {_WRITE_OUT}")
         if name in _GEOMETRY and "<" in body:
             raise UnusableMesh(f"its *{name} uses a *PARAMETER. Write the values out.")
         if name == "INSTANCE" and "PART" not in options:

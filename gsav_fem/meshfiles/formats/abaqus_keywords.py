@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ...parallel import Array, Indices
+from .abaqus_words import KEYWORDS, OPTIONS, SURFACE_VALUES, any_start, in_full
 from .numbers import integers, parse
 from .raw import CellArray, UnusableMesh, cell_array, damaged
 from .text import decode, load, named_file, with_includes
 
-_INCLUDE = r"(?im)^[ \t]*\*INCLUDE\s*,\s*INPUT\s*=(.*)"
+_INCLUDE = rf"(?im)^[ \t]*\*[ \t]*{any_start('INCLUDE', 3)}\s*,\s*{any_start('INPUT', 1)}\s*=(.*)"
 _FIELD = re.compile(r'(?:"[^"]*"|[^,])+')
 # A keyword line goes on after a comma, if an option follows.
-_CONTINUED = re.compile(
-    r"(?im),[ \t]*\n(?=[ \t]*(?:[a-z][\w ]*=|(?:generate|internal|unsorted)[ \t]*(?:,|$)))"
-)
+_FLAGS = "|".join(any_start(flag, 3) for flag in ("GENERATE", "INTERNAL", "UNSORTED"))
+_CONTINUED = re.compile(rf"(?im),[ \t]*\n(?=[ \t]*(?:[a-z][\w ]*=|(?:{_FLAGS})[ \t]*(?:,|$)))")
 
 # Types of one shape differ only in their physics. The group is the number of nodes.
 _SOLID = r"(?:[AQ]?C|DCC?|EM?C|FC|QEC)3D(4|5|6|8|10|15|20)(?!\d)|(?:SC|CSS)([68])"
@@ -32,7 +32,7 @@ _SOLID_SHAPES |= {6: "prism", 15: "prism", 5: "pyramid"}
 
 
 class Keyword(NamedTuple):
-    """Its name and the names of its options are in capitals, without blanks."""
+    """Its name and those of its options are as in abaqus_words.py, if we know them."""
 
     name: str
     options: dict[str, str]
@@ -61,16 +61,14 @@ def keywords(text: str, folder: Path) -> Iterator[Keyword]:
         line, _, body = section.partition("\n")
         name, *fields = _FIELD.findall(line) or [""]
         pairs = (field.partition("=") for field in fields)
-        options = {_capitals(key): value.strip().strip('"') for key, _, value in pairs}
-        name = _capitals(name)
+        known = OPTIONS.get(name := in_full(name, KEYWORDS), ())
+        options = {in_full(key, known): value.strip().strip('"') for key, _, value in pairs}
+        for key in options.keys() & SURFACE_VALUES if name == "SURFACE" else ():
+            options[key] = in_full(options[key], SURFACE_VALUES[key])
         if "INPUT" in options and name in ("NODE", "ELEMENT", "NSET", "ELSET", "SURFACE"):
             data = decode(load(named_file(folder, options["INPUT"])))
             body = re.sub(r"(?m)^[ \t]*\*\*.*|\r", "", data)
         yield Keyword(name, options, body)
-
-
-def _capitals(word: str) -> str:
-    return "".join(word.upper().split())
 
 
 def nodes(keyword: Keyword) -> tuple[Indices, Array]:

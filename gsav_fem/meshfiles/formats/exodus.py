@@ -1,5 +1,6 @@
 """Exodus II, as Cubit and MOOSE write it: element blocks, side sets and node sets."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -70,7 +71,7 @@ def read(source: Source) -> RawMesh:
     # A block and a side set may have one number: cells keep it first, and then sides.
     dim = max((cells.dim for cells in mesh.cell_arrays), default=0)
     mesh.groups += [block for block in blocks if block.parts[0].dim == dim]
-    mesh.groups += _side_sets(variables, elements, types, points.shape[1])
+    mesh.groups += _side_sets(variables, elements, types, points.shape[1], mesh.warnings)
     mesh.groups += [block for block in blocks if block.parts[0].dim < dim]
     for k, tag, name in _sets(variables, "els", "elem_els", "elemset"):
         places = _places(variables[f"elem_els{k}"], total, name)
@@ -144,7 +145,7 @@ def _shape(kind: str, size: int) -> tuple[str, int]:
 
 
 def _side_sets(
-    variables: Variables, elements: Elements, types: list[str], axes: int
+    variables: Variables, elements: Elements, types: list[str], axes: int, warnings: list[str]
 ) -> list[Group]:
     sets = list(_sets(variables, "ss", "elem_ss", "sideset"))
     sides = [
@@ -154,14 +155,8 @@ def _side_sets(
         for side, rows in by_value(variables[f"side_ss{k}"]).items()
         for block, cells in elements.select(places[rows]).items()
     ]
-    # A shell's sides 1 and 2 are its faces. By the standard a triangle in space is a shell, but
-    # libMesh, and so MOOSE, numbers its edges from 1.
-    makers = variables.get("@title", np.array(b"")).tobytes()
-    makers += variables.get("qa_records", np.array(b"")).tobytes()
-    highest = max((side for _, side, _, cells in sides if cells.shape == "triangle"), default=0)
-    triangles_are_shells = axes == 3 and (
-        highest > 3 or (highest < 3 and b"cubit" in makers.lower())
-    )
+    used = {side for _, side, b, c in sides if c.shape == "triangle" and "SHELL" not in types[b]}
+    triangles_are_shells = axes == 3 and bool(used) and _are_shells(variables, used, warnings)
     is_curve = all(cells.dim < 2 for cells in elements.cell_arrays)
     parts: dict[int, list[CellArray]] = {k: [] for k, _, _ in sets}
     for k, side, block, cells in sides:
@@ -175,3 +170,26 @@ def _side_sets(
             raise damaged(f"a side set names side {side} of a {types[block]}, which has none")
         parts[k].append(cells if index < 0 else cells.facet(index))
     return [Group(name, tag, parts[k]) for k, tag, name in sets]
+
+
+def _are_shells(variables: Variables, sides: set[int], warnings: list[str]) -> bool:
+    """Whether triangles in space with these sides have 1 and 2 for their faces, and edges from 3.
+
+    That is the standard. But libMesh, and so MOOSE, numbers their edges from 1. Its title is the
+    name of the file.
+    """
+    title = _text(variables.get("@title", np.array(b""))).lower()
+    makers = title + variables.get("qa_records", np.array(b"")).tobytes().decode("latin1").lower()
+    if max(sides) > 3:
+        return True
+    if re.fullmatch(r"[^(]*\.(e|exo|ex2|exii|g|gen)(-s\d+)?", title):
+        return False
+    if "cubit" in makers:
+        return True
+    shells = not (3 in sides and len(sides) > 1)  # faces beside one edge only are unlikely
+    warnings.append(
+        "it does not say how the sides of its triangles are numbered. Sides 1 and 2 are read as "
+        f"{'faces, as in the standard' if shells else 'edges, as in MOOSE'}. Check its side sets, "
+        "or save them as node sets."
+    )
+    return shells

@@ -47,6 +47,11 @@ def read(file: Path, dataset: str, shape: list[int], dtype: type, scratch: Path)
     if dtype is int or shape[1:] in ([2], [3]):
         with suppress(RuntimeError):
             return _with_dolfinx(file, dataset, shape, dtype, scratch)
+    return read_whole(file, dataset, scratch)
+
+
+def read_whole(file: Path, dataset: str, scratch: Path) -> np.ndarray:
+    """One dataset, in the shape that it has in the file."""
     path = dataset.strip("/")
     found = _with_h5py(file, re.escape(path), scratch)
     if path not in found:

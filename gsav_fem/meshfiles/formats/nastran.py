@@ -3,11 +3,12 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from .numbers import Numbering
-from .raw import NO_TAG, RawMesh, Source, UnusableMesh, cell_array, listed, unsupported
+from .raw import NO_TAG, RawMesh, Source, UnusableMesh, cell_array, damaged, listed, unsupported
 from .text import decode, with_includes
 
 _INCLUDE = r"(?im)^INCLUDE\s+('[^']*'|\S+).*"
@@ -29,6 +30,18 @@ _OTHER_ELEMENTS = re.compile("C(TRI|TRAX|TRM|TRP|QUAD|QD|TET|HEX|IHEX|PENT|WEDGE
 _SETS = ("SET1", "SET3", "BSURF", "BSURFS", "BCPROP", "SURF")
 _HEXAHEDRON_IN_VTK_ORDER = [*range(12), 16, 17, 18, 19, 12, 13, 14, 15]
 _NAME, _DATA = 8, 72  # the columns at which a line's first field and its data end
+_WITH_Z = 6  # the fields of a GRID up to its z, with the name
+
+
+class _Line(NamedTuple):
+    name: str
+    fields: list[str]
+    mark: str  # that its continuation repeats
+
+    @property
+    def label(self) -> str | None:
+        """The mark that it repeats. A line that begins a card has none."""
+        return self.name[1:].strip() if self.name[:1] in "+*" else None
 
 
 def read(source: Source) -> RawMesh:
@@ -71,28 +84,51 @@ def read(source: Source) -> RawMesh:
 
 
 def _cards(bulk: str) -> Iterator[list[str]]:
-    """The name and the fields of each card, from all its lines."""
-    card: list[str] = []
+    """The name and the fields of each card, from all its lines.
+
+    A continuation follows its card, or else lies anywhere and repeats the card's mark.
+    """
+    lines = [*_lines(bulk), _Line("ENDDATA", [], "")]
+    marks, detached = {line.mark for line in lines} - {""}, defaultdict(list)
+    for k, line in enumerate(lines):
+        if line.label in marks and line.label != lines[k - 1].mark:
+            detached[line.label].append(k)
+
+    def following(k: int) -> int | None:
+        mark, label = lines[k].mark, lines[k + 1].label
+        if mark != label and mark in detached:
+            if len(detached[mark]) != 1:
+                raise UnusableMesh(
+                    f"its continuation mark {mark} is used twice. Put each continuation directly "
+                    "after its card."
+                )
+            return detached[mark].pop()
+        return k + 1 if label is not None and (label == mark or label not in marks) else None
+
+    for k, line in enumerate(lines[:-1]):
+        if line.label is None:
+            card = [line.name.rstrip("*_ "), *line.fields]
+            while (later := following(k)) is not None:
+                card += lines[k := later].fields
+            if card[0] == "GRID" and len(card) < _WITH_Z and line.mark:
+                raise damaged(f"its GRID {card[1]} lacks the continuation {line.mark}")
+            yield card
+
+
+def _lines(bulk: str) -> Iterator[_Line]:
     for line in bulk.splitlines():
         line = line.partition("$")[0].expandtabs(_NAME).rstrip()
         if not line or line.startswith(("#", "//")):
             continue
         is_free = "," in line[:_DATA]
         name, *fields = line.split(",") if is_free else [line[:_NAME]]
-        name, count = name.strip(), 4 if "*" in name else 8
+        name, count, mark = name.strip(), 4 if "*" in name else 8, ""
         if not is_free:
-            width = (_DATA - _NAME) // count
+            width, mark = (_DATA - _NAME) // count, line[_DATA : _DATA + _NAME]
             fields = [line[start : start + width] for start in range(_NAME, _DATA, width)]
         elif len(fields) <= count + 1 and (len(fields) <= count or not _is_number(fields[-1])):
-            fields = (fields + [""] * count)[:count]  # without the mark that it goes on
-        if name and name[0] not in "+*":
-            if card:
-                yield card
-            card = [name.rstrip("*_ ")]
-        if card:
-            card += map(str.strip, fields)
-    if card:
-        yield card
+            *fields, mark = (fields + [""] * (count + 1))[: count + 1]
+        yield _Line(name, [field.strip() for field in fields], mark.strip().lstrip("+*").strip())
 
 
 def _is_number(field: str) -> bool:

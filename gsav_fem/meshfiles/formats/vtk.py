@@ -74,6 +74,7 @@ def read(source: Source) -> RawMesh:
     if (chosen := arrays.choose(data, whole, source.tags, mesh.warnings)) is not None:
         tags = arrays.as_tags(chosen, data[chosen], len(types))
     if "vtkGhostType" in data:
+        vtk_cells.require_whole(points, sizes, nodes, data["vtkGhostType"].ravel())
         types = vtk_cells.without_ghosts(types, data["vtkGhostType"].ravel())
     mesh.cell_arrays = vtk_cells.cell_arrays(points, types, sizes, nodes, tags)
     return mesh

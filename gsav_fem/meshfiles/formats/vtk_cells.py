@@ -1,6 +1,7 @@
 """VTK's cells, which its XML and legacy formats share. They are numbered from 0, as in ParaView."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ...parallel import Array, Indices
 from ..shapes import FACET_SHAPES, SHAPES, by_value
@@ -24,11 +25,25 @@ _TYPES = {kind: (shape, size) for shape, sizes in _SIZES.items() for kind, size 
 _ORDERS = {PIXEL: [0, 1, 3, 2], VOXEL: [0, 1, 3, 2, 4, 5, 7, 6], _TRIANGLE_WITH_CENTRE: [*range(6)]}
 _NAMES = {POLYGON: "polygon", 41: "convex point set", 42: "polyhedron"}
 _NAMES |= dict.fromkeys(range(75, 82), "Bezier")
-_REPEATED_OR_HIDDEN = 1 | 32  # the bits of vtkGhostType for cells that are not the piece's own
+_REPEATED, _HIDDEN = 1, 32  # the bits of vtkGhostType for cells that are not the piece's own
+_SAME = 1e-6  # derived: the round-off of single precision, over the size of the coordinates
 
 
 def without_ghosts(types: Indices, ghost_types: np.ndarray) -> Indices:
-    return np.where(ghost_types.astype(np.int64) & _REPEATED_OR_HIDDEN, EMPTY, types)
+    return np.where(ghost_types.astype(np.int64) & (_REPEATED | _HIDDEN), EMPTY, types)
+
+
+def require_whole(points: Array, sizes: Indices, nodes: Indices, ghost_types: np.ndarray) -> None:
+    """Refuse a lone piece whose ghosts repeat cells that it does not hold."""
+    if not (ghosts := (ghost_types.astype(np.int64) & _REPEATED)[sizes > 0] > 0).any():
+        return
+    sizes = sizes[sizes > 0]
+    centres = np.add.reduceat(points[nodes], np.cumsum(sizes) - sizes) / sizes[:, None]
+    if KDTree(centres[~ghosts]).query(centres[ghosts])[0].max() > _SAME * np.abs(points).max():
+        raise UnusableMesh(
+            f"it is one piece of a partitioned mesh: {ghosts.sum()} of its {len(ghosts)} cells are "
+            "ghosts of other pieces. Give the .pvtu file, or save one whole mesh."
+        )
 
 
 def cell_arrays(

@@ -33,12 +33,13 @@ _POLYDATA = {  # in the order of their cell data
 
 
 def read(source: Source) -> RawMesh:
-    pieces = [
-        file.piece(piece, source.tags)
+    found = [
+        (file, piece)
         for file in _files(source.content, source.path)
         for piece in file.root.iterfind("*/Piece")
         if int(piece.attrib["NumberOfPoints"])
     ]
+    pieces = [file.piece(piece, source.tags, len(found) == 1) for file, piece in found]
     if not pieces:
         raise UnusableMesh("it has no cells. Give the file with the mesh itself.")
     return pieces[0] if len(pieces) == 1 else _merged(pieces)
@@ -98,7 +99,7 @@ class _File:
         self.byte_order: Any = ">" if root.get("byte_order") == "BigEndian" else "<"
         self.offsets = sorted(int(item.attrib["offset"]) for item in root.iterfind(".//*[@offset]"))
 
-    def piece(self, piece: Element, wanted: str | None) -> RawMesh:
+    def piece(self, piece: Element, wanted: str | None, alone: bool) -> RawMesh:
         item = piece.findall("Points/DataArray")[0]
         width, count = int(item.get("NumberOfComponents", 3)), int(piece.attrib["NumberOfPoints"])
         mesh = RawMesh(self.array(item, count * width).reshape(count, width).astype(float), [])
@@ -122,7 +123,10 @@ class _File:
             count = len(types) * int(items[name].get("NumberOfComponents") or 1)
             tags = arrays.as_tags(name, self.array(items[name], count), len(types))
         if "vtkGhostType" in items:
-            types = vtk_cells.without_ghosts(types, self.array(items["vtkGhostType"], len(types)))
+            ghosts = self.array(items["vtkGhostType"], len(types))
+            if alone:
+                vtk_cells.require_whole(mesh.points, sizes, nodes, ghosts)
+            types = vtk_cells.without_ghosts(types, ghosts)
         mesh.cell_arrays = vtk_cells.cell_arrays(mesh.points, types, sizes, nodes, tags)
         return mesh
 

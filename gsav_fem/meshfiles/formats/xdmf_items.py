@@ -83,9 +83,13 @@ class Items:
             case "XML":
                 values = parse(text)
             case "HDF":
+                text, _, part = text.partition("|")
                 name, dataset = re.split(r":(?=/)|:(?=[^:]*$)", text, maxsplit=1)
                 file = named_file(folder, name)
-                values = hdf5.read(file, dataset, shape, dtype, self.source.scratch)
+                if part:
+                    values = hdf5.read_whole(file, dataset, self.source.scratch)[_slices(part)]
+                else:
+                    values = hdf5.read(file, dataset, shape, dtype, self.source.scratch)
             case "Binary" if item.get("Compression", "Raw") == "Raw":
                 letter = {"Float": "f", "Int": "i", "UInt": "u"}[number_type(item)]
                 order = ">" if item.get("Endian") == "Big" else "<"
@@ -109,6 +113,16 @@ class Items:
                 raise UnusableMesh(f"its reference to {path} leads nowhere. {_SAVE_PLAIN}")
             seen.add(element := found)
         return element
+
+
+def _slices(text: str) -> tuple[slice, ...]:
+    """From "starts:strides:counts:shape". OpenGeoSys gives a wrong shape, so it is not used."""
+    try:
+        starts, strides, counts, _ = ([*map(int, row.split())] for row in text.split(":"))
+        rows = zip(starts, strides, counts, strict=True)
+        return tuple(slice(start, start + step * n, step) for start, step, n in rows)
+    except ValueError:
+        raise UnusableMesh(f"its slice {text!r} cannot be read. {_SAVE_PLAIN}") from None
 
 
 def _shape(kind: str, size: int) -> str:
