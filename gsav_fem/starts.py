@@ -20,8 +20,8 @@ from .arguments import as_list, number, positive
 from .flow.checks import check_field
 from .flow.colouring import colours
 from .flow.gradient_flow import Periodic, bounding_box
-from .flow.raster import sample
 from .io.images import read_pixels
+from .io.raster import sample
 from .parallel import Array, Indices, on_root
 
 __all__ = ["pixels", "seeds", "voronoi"]

@@ -72,6 +72,20 @@ def _shown(pages: list[Page]) -> Picture:
         raise Refused(f"Its pages have {sizes} pixels. Save only those that are layers.")
     if not all(np.isfinite(page.numbers).all() for page in pages):
         raise Refused("It holds NaN or infinity. Replace them with numbers.")
+    black, white, doubt = _scale(pages)
+    layers = []
+    for page in pages:
+        grey = (page.numbers.astype(float) - black) / (white - black)
+        grey = 1 - grey if page.inverted else grey
+        if np.ptp(page.opacity) and not np.any((1 - grey) * page.opacity):
+            raise Refused("It is white on a transparent background. Save it on a dark one.")
+        layers.append((grey * page.opacity + (1.0 - page.opacity))[::-1].T)
+    values = np.stack(layers, axis=-1) if len(layers) > 1 else layers[0]
+    return Picture(values, doubt)
+
+
+def _scale(pages: list[Page]) -> tuple[float, float, str | None]:
+    """The numbers for black and for white, and a warning if they are in doubt."""
     least = min(float(page.numbers.min()) for page in pages)
     most = max(float(page.numbers.max()) for page in pages)
     black, white, doubt = 0.0, max(page.white for page in pages), None
@@ -85,13 +99,4 @@ def _shown(pages: list[Page]) -> Picture:
         doubt = f"It does not say what is black or white, so {least:g} is 0 and {most:g} is 1."
     elif white > np.iinfo(np.uint8).max and 0 < most <= DARK * white:
         doubt = f"It is almost black: its numbers reach {most:g}, and white is {white:g}."
-
-    layers = []
-    for page in pages:
-        grey = (page.numbers.astype(float) - black) / (white - black)
-        grey = 1 - grey if page.inverted else grey
-        if np.ptp(page.opacity) and not np.any((1 - grey) * page.opacity):
-            raise Refused("It is white on a transparent background. Save it on a dark one.")
-        layers.append((grey * page.opacity + (1.0 - page.opacity))[::-1].T)
-    values = np.stack(layers, axis=-1) if len(layers) > 1 else layers[0]
-    return Picture(values, doubt and f"{doubt} {cure}")
+    return black, white, doubt and f"{doubt} {cure}"

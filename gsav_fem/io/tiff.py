@@ -85,9 +85,9 @@ def _layers(stack: Any) -> list[Page]:
     if len(lit) > 1 or (colours == 1 and not alpha and lit[0][..., 1:].any()):
         raise Refused("It has several channels. Save one of them, with any layers as slices.")
 
-    signed = first.sampleformat == SIGNED
-    full = white = 1 if first.sampleformat == FLOAT else 2 ** (first.bitspersample - signed) - 1
+    full = white = 1
     if first.sampleformat != FLOAT:
+        full = 2 ** (first.bitspersample - (first.sampleformat == SIGNED)) - 1
         white = int(np.max(first.tags.valueof(LARGEST, full))) or full
     found = []
     for samples in lit[0].reshape(-1, *numbers.shape[-3:]):

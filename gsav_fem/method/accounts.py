@@ -86,5 +86,5 @@ def next_state(system: System, state: State, solution: Solution) -> tuple[State,
     new = replace(new, work=old.work + max(work, min(gained, work + doubt)))
     drive = None if point.drive is None else Drive(t, point.drive)
     before = replace(state, auxiliary=state.auxiliary + heat, supplied=state.supplied - supplied)
-    after = before.followed_by(Level(*level[:2]), new, now.potential, drive)
+    after = before.followed_by(Level(level.values, level.encoded), new, now.potential, drive)
     return replace(after, scale=state.scale.following(new, True), clock=point.t), bool(rises)

@@ -7,9 +7,10 @@ import ufl
 from dolfinx import fem, la
 from scipy import ndimage
 
+from ..flow.gradient_flow import bounding_box
+from ..flow.jit import compile_form
 from ..parallel import Array, anywhere, reduce
-from .gradient_flow import bounding_box
-from .jit import compile_form
+from .sampling import cell_nodes, owned_cells
 
 ROUND_OFF = 1e-9  # of a coordinate in a mesh file, with a wide margin
 SMOOTH = 0.5  # derived: a blur of this part of a node's width leaves under 1% of any finer wave
@@ -37,13 +38,12 @@ def sample(V: fem.FunctionSpace, values: Array, blur: float) -> Array:
 
 def _widths(V: fem.FunctionSpace) -> Array:
     """How far apart the nodes are along each axis, in the mean over the cells around each."""
-    mesh = V.mesh
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    extents = np.ptp(mesh.geometry.x[mesh.geometry.dofmaps[0][:owned]], axis=1)
-    rows = np.column_stack([extents / V.ufl_element().embedded_subdegree, np.ones(owned)])
+    cells = owned_cells(V.mesh)
+    extents = np.ptp(cell_nodes(V.mesh, cells), axis=1)
+    rows = np.column_stack([extents / V.ufl_element().embedded_subdegree, np.ones(len(cells))])
     sums = la.vector(V.dofmap.index_map, rows.shape[1])
     totals = sums.array.reshape(-1, rows.shape[1])
-    np.add.at(totals, V.dofmap.list[:owned], rows[:, None])
+    np.add.at(totals, V.dofmap.list[cells], rows[:, None])
     sums.scatter_reverse(la.InsertMode.add)
     sums.scatter_forward()
     return np.asarray(totals[:, :-1] / totals[:, -1:])
