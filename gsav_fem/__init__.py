@@ -28,6 +28,7 @@ from . import _requirements, analysis, models, starts  # noqa: F401
 from ._version import __version__
 from .control.settings import Adaptive
 from .errors import AccuracyWarning, ResolutionWarning, StepError
+from .flow import slips
 from .flow.dirichlet import Dirichlet
 from .flow.drives import chemical_potential, rate
 from .flow.dynamics import Conserved, Nonconserved, VolumePreserving
@@ -99,3 +100,4 @@ __all__ = [
 ]
 
 signals.end_job_on_uncaught_error()
+slips.explain_slips()
