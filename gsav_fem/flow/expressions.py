@@ -88,7 +88,7 @@ def owned_cells(mesh: Mesh) -> Indices:
 
 def tabulator(exprs: Sequence[Expr], mesh: Mesh, points: Array) -> Callable[[Indices], Array]:
     """Compile scalar expressions at reference points. Values go by cell, point and expression."""
-    compiled = compile_expression(ufl.as_vector(list(exprs)), points, mesh.comm)
+    compiled = compile_expression(ufl.as_vector(list(exprs)), points, mesh)
     return lambda cells: compiled.eval(mesh, cells).reshape(len(cells), len(points), len(exprs))
 
 
@@ -98,7 +98,7 @@ def cellwise(expr: Expr, mesh: Mesh) -> Expr:
     for q in ufl.algorithms.extract_coefficients(expr):
         if q.ufl_element().is_quadrature:
             points = q.function_space.element.interpolation_points
-            values = compile_expression(q, points, mesh.comm).eval(mesh, cells)
+            values = compile_expression(q, points, mesh).eval(mesh, cells)
             space = fem.functionspace(mesh, ("DG", 0, q.ufl_shape))
             means[q] = fem.Function(space)
             by_cell = means[q].x.array.reshape(-1, *q.ufl_shape)

@@ -6,6 +6,7 @@ also holds a lock on `NAME.lock`, which ends with the process, so that a dead cl
 """
 
 import fcntl
+import logging
 import socket
 import time
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from functools import wraps
 from pathlib import Path
 from typing import IO, Any
 
+from cffi import VerificationError
 from ffcx.codegeneration import jit
 
 POLL = 0.1  # seconds between looks at a claim: short beside a compilation, which takes one or more
@@ -34,11 +36,27 @@ def guard_cache() -> None:
             setattr(jit, name, wrap(getattr(jit, name)))
 
 
+def unwritable(cache: Path, error: OSError) -> OSError:
+    """The error with its cure."""
+    return type(error)(
+        f"Compiled forms cannot be stored in {cache}: {error}. Set XDG_CACHE_HOME to a folder that "
+        "you can write to, and that all ranks can see."
+    )
+
+
 def _holding_locks(build: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(build)
     def guarded(*args: Any, **kwargs: Any) -> Any:
+        # A signal to the job also ends its compiler, while the run means to finish its step.
+        with suppress(VerificationError):
+            return attempt(*args, **kwargs)
+        return attempt(*args, **kwargs)
+
+    def attempt(*args: Any, **kwargs: Any) -> Any:
         with ExitStack() as stack:
             stack.callback(_locks.reset, _locks.set(stack))
+            # After a failure, FFCx would go on swallowing the user's log.
+            stack.callback(setattr, logging.root, "handlers", logging.root.handlers.copy())
             return build(*args, **kwargs)
 
     return guarded
@@ -49,12 +67,17 @@ def _clearing_dead_claims(look_up: Callable[..., Any]) -> Callable[..., Any]:
     def guarded(module_name: str, object_names: Any, cache_dir: Path, timeout: int) -> Any:
         claim = Path(cache_dir, module_name + ".c")
         done, stack = claim.with_suffix(".c.cached"), _locks.get(None)
-        with suppress(OSError):  # FFCx reports a cache that cannot be written to
+        with suppress(OSError):  # the cache may be read-only, and yet hold the form
             if stack is not None and not done.exists():
                 _take_over(claim, done, timeout, stack)
             if done.exists() and not claim.exists():
                 claim.touch()  # or FFCx would compile again, and then fail on its own mark
-        return look_up(module_name, object_names, cache_dir, timeout)
+        try:
+            return look_up(module_name, object_names, cache_dir, timeout)
+        except TimeoutError:
+            raise
+        except OSError as error:
+            raise unwritable(Path(cache_dir), error) from error
 
     return guarded
 

@@ -1,6 +1,7 @@
 """Long sums in users' UFL, such as the energy of many fields."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import cache
 
 import ufl
 from dolfinx import fem
@@ -55,24 +56,39 @@ def by_fields(form: ufl.Form, fields: Sequence[fem.Function]) -> dict[frozenset[
     def held(expr: Expr) -> frozenset[int]:
         return frozenset(numbers[t] for t in terminals(expr) if t in numbers)
 
-    def split(expr: Expr) -> Iterator[Expr]:
-        match expr, expr.ufl_operands:
-            case _ if len(held(expr)) < 2:
-                yield expr
-            case classes.Sum(), _:
-                yield from (piece for term in _addends(expr) for piece in split(term))
-            case classes.Product() | classes.Division(), (a, b) if not held(b):
-                yield from (expr._ufl_expr_reconstruct_(piece, b) for piece in split(a))
-            case classes.Product(), (a, b) if not held(a):
-                yield from (expr._ufl_expr_reconstruct_(a, piece) for piece in split(b))
-            case _:
-                yield expr
-
     parts: dict[frozenset[int], list[ufl.Integral]] = {}
     for integral in form.integrals():
-        for piece in split(integral.integrand()):
-            parts.setdefault(held(piece), []).append(integral.reconstruct(piece))
+        for key, terms in sorted_terms(integral.integrand(), numbers, held).items():
+            parts.setdefault(key, []).append(integral.reconstruct(terms))
     return {key: ufl.Form(integrals) for key, integrals in parts.items()}
+
+
+def sorted_terms[K](
+    expr: Expr, fields: Collection[fem.Function], kind: Callable[[Expr], K]
+) -> dict[K, Expr]:
+    """The sum of the terms of each kind. A factor that holds no field is multiplied out."""
+
+    def is_given(factor: Expr) -> bool:
+        return not any(t in fields for t in terminals(factor))
+
+    @cache
+    def split(expr: Expr) -> dict[K, Expr]:
+        rebuilt = expr._ufl_expr_reconstruct_
+        match expr, expr.ufl_operands:
+            case classes.Sum(), _:
+                groups: dict[K, list[Expr]] = {}
+                for key, piece in (item for term in _addends(expr) for item in split(term).items()):
+                    groups.setdefault(key, []).append(piece)
+                found = {key: _in_pairs(pieces) for key, pieces in groups.items()}
+            case classes.Product() | classes.Division(), (a, b) if is_given(b):
+                found = {key: rebuilt(piece, b) for key, piece in split(a).items()}
+            case classes.Product(), (a, b) if is_given(a):
+                found = {key: rebuilt(a, piece) for key, piece in split(b).items()}
+            case _:
+                return {kind(expr): expr}
+        return found if len(found) > 1 else dict.fromkeys(found, expr)
+
+    return split(expr)
 
 
 def _addends(expr: Expr) -> list[Expr]:

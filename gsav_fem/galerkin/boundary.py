@@ -66,9 +66,7 @@ class Conditions:
             cells = owned_cells(V.mesh)
             cells = cells[np.isin(V.dofmap.list[cells], nodes).any(axis=1)]
             points = V.element.interpolation_points
-            self._values.append(
-                (function, compile_expression(bc.value, points, V.mesh.comm), cells)
-            )
+            self._values.append((function, compile_expression(bc.value, points, V.mesh), cells))
         return fem.dirichletbc(function, nodes)
 
 

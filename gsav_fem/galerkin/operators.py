@@ -17,7 +17,7 @@ from ..flow.expressions import Expr, owned_cells, tabulator, terminals, varies
 from ..flow.gradient_flow import GradientFlow, InverseLaplacian, SquaredLaplacian
 from ..flow.mobility import Mobility
 from ..flow.sums import by_fields
-from ..parallel import Array, anywhere
+from ..parallel import Array, anywhere, reduce
 from . import forms
 from .boundary import Conditions
 from .potentials.potential import check_region
@@ -49,6 +49,14 @@ class DiscreteField:
     @property
     def fixed(self) -> NDArray[np.bool_] | None:
         return None if self.prescribed is None else ~np.isnan(self.prescribed)
+
+    def excess(self, change: Array) -> Array | float:
+        """What the free nodes give up, for a change on its walls to keep the mass. Collective."""
+        if not (self.conserved or self.volume_preserving):
+            return 0.0
+        weights, free = self.space.weights, np.logical_not(np.asarray(self.fixed))
+        gain, room = reduce(self.space.comm, [weights @ change, weights @ free])
+        return free * (gain / room) if room and np.isfinite(gain) else 0.0
 
     def prescribe(self) -> None:
         """Evaluate the Dirichlet values, at the time that is set. Collective."""
@@ -117,13 +125,8 @@ def hessian_blocks(
     blocks: Blocks = {}
     distinct: dict[object, Bilinear] = {}
     for (i, j), integrals in sorted(found.items()):
-        if spaces[i] is spaces[j] and (rule := spaces[i].stiffness_rule):
-            integrals = [
-                part.reconstruct(metadata=rule) if part.integral_type() == "cell" else part
-                for part in integrals
-            ]
         if integrals:
-            block = spaces[i].weighted(ufl.Form(integrals))
+            block = ufl.Form(integrals)
             tags = [id(part.subdomain_data()) for part in block.integrals()]
             key = block.signature(), *block.coefficients(), *block.constants(), *tags
             new = Bilinear(block, spaces[i], spaces[j])

@@ -26,6 +26,7 @@ from .equilibrium.relaxed import RelaxedPotentials
 from .equilibrium.stationary import Stationary
 from .explicit import Scope
 from .kinks import Kinks
+from .lumping import discretised
 from .mobilities import Mobilities
 from .operators import cross_mobilities, describe, hessian_blocks
 from .periodic import without_seams
@@ -36,7 +37,7 @@ from .symbol import Symbol, ellipticity, units, wavenumbers
 from .terms import Term
 from .thermal import Thermal
 from .watch import Watch, storage
-from .weights import warn_if_weighted_by_hand, weighted_potential
+from .weights import warn_if_weighted_by_hand
 
 # Tuned: the highest quadrature degree, for each degree of the elements. A polynomial potential up
 # to this degree is integrated exactly.
@@ -58,6 +59,9 @@ class Problem:
         heated: whether the energy itself depends on time.
         alike: by field and field, whether their operators are the same.
         timed: whether anything does.
+        controls: the user's Constants in potentials, explicit terms and `Dirichlet` values.
+        changeable: those Constants and Functions there that a callback may change.
+        held_values: what it may change in the `fem.dirichletbc` of Equilibrium fields, by name.
     """
 
     def __init__(
@@ -77,8 +81,10 @@ class Problem:
         quadratic, stabilizer, *potentials = without_seams(
             [quadratic, stabilizer, *flow.potential], flow.mesh, flow.translations
         )
-        self.quadratic = hessian_blocks(quadratic, flow.fields, spaces)
-        self.stabilizer = hessian_blocks(stabilizer, flow.fields, spaces)
+        self.quadratic, self.stabilizer = (
+            hessian_blocks(discretised(form, flow, spaces), flow.fields, spaces)
+            for form in (quadratic, stabilizer)
+        )
         self.couplings = [*self.quadratic, *self.stabilizer, *self.cross]
         self.couples_alike = all(spaces[i] is spaces[j] for i, j in self.couplings)
         ellipticity("stabilizer", stabilizer, flow.fields, spaces[0])
@@ -117,7 +123,7 @@ class Problem:
 
     def _make_potentials(self, potentials: list[ufl.Form]) -> None:
         flow = self.flow
-        potentials = [weighted_potential(form, flow, self._spaces) for form in potentials]
+        potentials = [discretised(form, flow, self._spaces) for form in potentials]
         self.cutoffs = Cutoffs(potentials, flow.fields, self.fields)
         self.kinks = Kinks(flow.fields, self.fields)
         potentials = [self.kinks.applied(self.cutoffs.applied(form)) for form in potentials]
@@ -142,25 +148,30 @@ class Problem:
     def _make_watches(self, quadratic: list[ufl.Form]) -> None:
         flow = self.flow
         held = [bc for each in flow.equilibria for bc in each.bcs]
+        numbered = [(n, bc) for n, bc in enumerate(held) if isinstance(bc, fem.DirichletBC)]
         given = [bc for dynamics in flow.dynamics for bc in dynamics.bcs]
         own = [storage(each) for each in (*flow.fields, flow.time) if each is not None]
         constant = [storage(bc.g) for bc in given if isinstance(bc, fem.DirichletBC)]
-        values = self._inputs([bc.value for bc in given if not isinstance(bc, fem.DirichletBC)])
-        energy = self._inputs([*flow.potential, *(bc.value for bc in held if hasattr(bc, "where"))])
-        explicit = self._inputs([*self.sources.terms, *self.mobilities.terms])
-        # What a callback may change.
-        self.controls = sorted(
-            (c for c in {*energy, *explicit, *values} if isinstance(c, fem.Constant)),
-            key=fem.Constant.count,
+        values = self.inputs_of([bc.value for bc in given if not isinstance(bc, fem.DirichletBC)])
+        energy = self.inputs_of(
+            [*flow.potential, *(bc.value for bc in held if hasattr(bc, "where"))]
         )
-        energy += [bc.g for bc in held if isinstance(bc, fem.DirichletBC) and not moves(bc, flow)]
+        explicit = self.inputs_of([*self.sources.terms, *self.mobilities.terms])
         factored = [m.value for m in flow.mobilities if not self.fields[flow.indices(m)[0]].split]
         factored += [*quadratic, *([] if flow.weight is None else [flow.weight])]
+        fixed, free = self.inputs_of(factored), _in_order({*energy, *explicit, *values})
+        self.controls = [each for each in free if isinstance(each, fem.Constant)]
+        self.changeable = [each for each in free if each not in set(fixed)]
+        self.held_values = {
+            f"condition {n} of the Equilibrium fields": bc.g
+            for n, bc in numbered
+            if not moves(bc, flow)
+        }
         self._watches = [
             Watch(map(storage, flow.fields)),
-            Watch(map(storage, energy)),
+            Watch(map(storage, [*energy, *self.held_values.values()])),
             Watch(map(storage, explicit)),
-            Watch(map(storage, self._inputs(factored))),
+            Watch(map(storage, fixed)),
             Watch(a for a in constant if not any(np.may_share_memory(a, f) for f in own)),
             Watch(map(storage, values)),
         ]
@@ -184,7 +195,7 @@ class Problem:
             for space in self._spaces
         }
 
-    def read(self) -> Array:
+    def read(self, keep_mass: bool = False) -> Array:
         """The unknowns from the user's Functions, with seams averaged and Dirichlet values set."""
         self._watches[-1].remember()
         x = np.empty(self.size)
@@ -192,9 +203,8 @@ class Problem:
             x[field.part] = field.space.restrict(function.x.array)
             field.prescribe()
             if field.prescribed is not None:
-                x[field.part] = np.where(
-                    np.isnan(field.prescribed), x[field.part], field.prescribed
-                )
+                held = np.where(np.isnan(field.prescribed), x[field.part], field.prescribed)
+                x[field.part] = held - (field.excess(held - x[field.part]) if keep_mass else 0)
         bad = reduce(self.comm, [np.sum(~np.isfinite(x[field.part])) for field in self.fields])
         for count, function in zip(bad, self.flow.fields, strict=True):
             if count:
@@ -238,10 +248,7 @@ class Problem:
         """x with the moving Dirichlet values at time t. A field that keeps its mass does so."""
         gap = self.gap(x, t)
         for field in (self.fields[i] for i in self.moving):
-            if field.conserved or field.volume_preserving:
-                weights, free = field.space.weights, np.logical_not(np.asarray(field.fixed))
-                gain, room = reduce(self.comm, [weights @ gap[field.part], weights @ free])
-                gap[field.part] -= free * (gain / room)
+            gap[field.part] -= field.excess(gap[field.part])
         return x + gap
 
     def gap(self, x: Array, t: float) -> Array:
@@ -337,12 +344,17 @@ class Problem:
                     found[i] = np.abs(values).max(initial=0, where=np.isfinite(values))
         return reduce(self.comm, found, MPI.MAX)
 
-    def _inputs(self, items: Sequence[Any]) -> list[Any]:
+    def inputs_of(self, items: Sequence[Any]) -> list[Any]:
         """The Functions and Constants in them that are the user's to change."""
         flow, found = self.flow, set().union(*map(terminals, items))
         ours = {*flow.fields, *flow.equilibrium_fields, *self._derived, flow.time}
         inputs = [t for t in found - ours if isinstance(t, fem.Function | fem.Constant)]
-        return [t for t in inputs if not isinstance(t, Cutoff)]
+        return _in_order(t for t in inputs if not isinstance(t, Cutoff))
+
+
+def _in_order(inputs: Iterable[Any]) -> list[Any]:
+    """Constants first, and each kind as it was made."""
+    return sorted(inputs, key=lambda each: (isinstance(each, fem.Function), each.count()))
 
 
 def _total(terms: Iterable[ufl.Form]) -> ufl.Form:

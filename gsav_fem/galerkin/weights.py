@@ -1,4 +1,4 @@
-"""Puts a flow's weight into its potentials, and notices an energy that was weighted by hand."""
+"""Notices an energy that was weighted by hand."""
 
 import os
 import warnings
@@ -14,30 +14,12 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..errors import AccuracyWarning
 from ..flow.expressions import Expr, cellwise, tabulator, terminals
 from ..flow.gradient_flow import GradientFlow
-from ..flow.normal import directions
 from ..parallel import anywhere
-from .potentials.potential import merge_integrals
-from .space import Space
 
 # Derived: a factor that is this much smaller on a wall than half a cell away is a zero, rounded.
 VANISHED = 1e-6
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-
-
-def weighted_potential(form: ufl.Form, flow: GradientFlow, spaces: Sequence[Space]) -> ufl.Form:
-    """The form times the weight. A term that will be lumped gets that of the mass matrix."""
-    if flow.weight is None:
-        return form
-    integrals = []
-    for part in merge_integrals(form):
-        integrand, found = part.integrand(), terminals(part.integrand())
-        used = [space for space, field in zip(spaces, flow.fields, strict=True) if field in found]
-        space = max(used or spaces, key=lambda space: space.element.degree)
-        nodal = not _gradients(integrand, flow.fields) or bool(directions(integrand))
-        nodal |= not found.isdisjoint(flow.equilibrium_fields)
-        integrals += space.weighted(ufl.Form([part]), nodal).integrals()
-    return ufl.Form(integrals)
 
 
 def warn_if_weighted_by_hand(energies: Sequence[ufl.Form], flow: GradientFlow) -> None:

@@ -18,6 +18,8 @@ from typing import IO, NamedTuple
 
 import dolfinx.jit
 
+from ...flow.jit_locks import unwritable
+
 # No fast-math: NaN and infinity mean what they say. Nor are a density's products and sums fused,
 # or 1 − 0.2x would be negative at x = 5.
 FLAGS = ("-O2", "-fPIC", "-shared", "-pipe", "-fno-math-errno", "-ffp-contract=on")
@@ -86,10 +88,7 @@ def build(source: str, target: Target) -> Path:
             if not _is_whole(library):
                 _compile(source, flags, library)
     except OSError as error:
-        raise OSError(
-            f"The compiled potential cannot be stored in {library.parent}: {error}. "
-            "Set XDG_CACHE_HOME to a folder that you can write to."
-        ) from error
+        raise unwritable(library.parent, error) from error
     return library
 
 
@@ -120,8 +119,11 @@ def _compile(source: str, flags: list[str], library: Path) -> None:
         code, binary, digest = (Path(folder, f"kernel.{end}") for end in ("c", "so", "sha256"))
         code.write_text(source)
         command = [*_compiler(), *flags, code.name, "-o", binary.name, "-lm"]
-        result = subprocess.run(command, cwd=folder, capture_output=True, errors="replace")
-        if result.returncode:
+        for _ in range(2):  # a signal to the job may end the first
+            result = subprocess.run(command, cwd=folder, capture_output=True, errors="replace")
+            if not result.returncode:
+                break
+        else:
             raise RuntimeError(
                 f"The potential did not compile with `{shlex.join(command)}`. "
                 f"Set CC to a working GCC or Clang. The compiler said:\n{result.stderr}"

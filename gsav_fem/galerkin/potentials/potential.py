@@ -10,10 +10,9 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.corealg.map_dag import map_expr_dag
-from ufl.corealg.traversal import unique_pre_traversal
 
 from ...flow.expressions import Expr, owned_cells, terminals, varies
-from ...flow.jit import compile_form
+from ...flow.jit import check_bessel_functions, compile_form
 from ...parallel import Array, Indices, anywhere, together
 from ..space import Space
 from . import quadrature
@@ -54,7 +53,7 @@ class Potential:
         self.integrals: list[ufl.Integral] = []
         self.rules: list[Rule] = []
         for integral in merge_integrals(form):
-            _check_bessel_functions(integral)
+            check_bessel_functions(integral.integrand())
             check_region(integral, spaces[0])
             integral, rule = _rule(integral, functions, spaces, length, max_degree, varied, units)
             self.integrals.append(integral)
@@ -109,19 +108,6 @@ def check_region(integral: ufl.Integral, space: Space) -> None:
         )
 
 
-def _check_bessel_functions(integral: ufl.Integral) -> None:
-    """C has only J and Y of whole order. FFCx would drop the fraction of an order silently."""
-    for node in unique_pre_traversal(integral.integrand()):
-        if isinstance(node, classes.BesselFunction):
-            order, name = node.ufl_operands[0], f"bessel_{type(node).__name__[-1]}"
-            whole = isinstance(order, classes.ScalarValue | classes.Zero) and float(order) % 1 == 0
-            if not (whole and isinstance(node, classes.BesselJ | classes.BesselY)):
-                raise ValueError(
-                    f"{name} of order {order} cannot be compiled: only bessel_J and bessel_Y of "
-                    "whole order can. Write it with other functions, or as a series."
-                )
-
-
 def _rule(
     integral: ufl.Integral,
     functions: Sequence[fem.Function],
@@ -147,8 +133,7 @@ def _rule(
         density = Density(integral.integrand(), functions, varied, weight, units)
         used = [spaces[variable.field_index] for variable in density.variables]
         finest = max(used or spaces[:varied] or spaces, key=lambda space: space.element.degree)
-        suits = not density.has_gradients or quadrature.lumps_gradients(integral, finest)
-        lumped = finest.lumped and suits and not dictated
+        lumped = finest.lumped and not density.has_gradients and not dictated
         nodal = quadrature.nodal(integral, finest) if lumped else None
         if lumped and _is_nodal(density, spaces, finest):
             part = integral.reconstruct(metadata=nodal or quadrature.requested(integral, finest))

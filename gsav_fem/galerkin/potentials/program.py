@@ -161,12 +161,13 @@ def _functions(nodes: Iterable[Node], target: Target) -> Iterable[str]:
     for name, count in sorted({(node.operation, len(node.operands)) for node in nodes}):
         parameters = ", ".join(f"vec {x}" for x in "xy"[:count])
         arguments = ", ".join(f"{x}[lane]" for x in "xy"[:count])
+        function = f"__builtin_{name}"
         if name in ("jn", "yn"):
-            parameters, arguments = f"int n, {parameters}", f"n, {arguments}"
+            function, parameters, arguments = name, f"int n, {parameters}", f"n, {arguments}"
         elif name in _SYNTAX:
             continue
         symbol = vector_function(name, count, target)
         template = templates.LIBRARY_FUNCTION if symbol else templates.LANEWISE_FUNCTION
         yield template.substitute(
-            name=name, symbol=symbol, parameters=parameters, arguments=arguments
+            name=name, function=function, symbol=symbol, parameters=parameters, arguments=arguments
         )

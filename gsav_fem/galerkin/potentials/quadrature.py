@@ -69,14 +69,6 @@ def requested(integral: ufl.Integral, space: Space, max_degree: float = np.inf) 
     return metadata | {"quadrature_degree": int(min(degree, max_degree))}
 
 
-def lumps_gradients(integral: ufl.Integral, space: Space) -> bool:
-    """Whether an anisotropic energy goes on the nodes, as the quadratic gradient energy does."""
-    if integral.integral_type() != "cell" or integral.metadata():
-        return False
-    alike = space.stiffness_rule or space.V.mesh.ufl_cell().is_simplex
-    return bool(alike and directions(integral.integrand()))
-
-
 def nodal(integral: ufl.Integral, space: Space) -> Metadata | None:
     """The rule at the nodes of the cells or of the facets, if one rule fits them all."""
     if integral.integral_type() == "cell":

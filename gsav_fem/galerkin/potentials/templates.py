@@ -35,6 +35,8 @@ typedef int mask __attribute__((vector_size(8 * LANES)));
 #define FUSED static __attribute__((noinline, optimize("fp-contract=fast", "peel-loops")))
 #endif
 
+double jn(int, double), yn(int, double);  /* Clang has no builtins for these */
+
 #define SAME(lane) x
 #define OWN(lane) lane
 INLINE vec splat(double x) { return EACH(SAME); }
@@ -78,7 +80,7 @@ vec $symbol($parameters);
 """)
 
 LANEWISE_FUNCTION = Template("""
-#define AT_$name(lane) __builtin_$name($arguments)
+#define AT_$name(lane) $function($arguments)
 static inline vec vector_$name($parameters) { return EACH(AT_$name); }
 """)
 
