@@ -101,6 +101,17 @@ def abort_if_alone(comm: MPI.Comm) -> Iterator[None]:
         raise
 
 
+def meet[T](comm: MPI.Comm, value: T, late: Callable[[], None]) -> list[T]:
+    """Each rank's value. `late` is called if the others are long in coming."""
+    request, deadline = comm.Ibarrier(), time.monotonic() + GRACE
+    while not request.Test():
+        if time.monotonic() > deadline:
+            late()
+            deadline = np.inf
+        time.sleep(1e-3)
+    return comm.allgather(value)
+
+
 def _free(_: MPI.Comm, __: int, channels: tuple[MPI.Comm, ...]) -> None:
     for channel in channels:
         channel.Free()

@@ -1,4 +1,4 @@
-"""Kills a small run at random moments, and checks that nothing is lost: `python kills.py 200`."""
+"""Kills a steered run at random moments, and checks that nothing is lost: `python kills.py 200`."""
 
 import json
 import shutil
@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from launch import ROOT, kill, start
-from runs import DT, assert_resumes, frames, read_csv
+from runs import DT, assert_resumes, frames, read_csv, steered
 
 SERIES = 10  # kills of one run; over many more steps the flow would magnify the round-off
 RANKS = [1, 1, 1, 2, 2, 3]
@@ -29,7 +29,7 @@ class Job:
     def __init__(self, ranks, out, cache):
         self.cache, self.lines = cache, []
         env = {"XDG_CACHE_HOME": str(cache)}
-        self.process = start(ranks, ROOT / "tests" / "runs.py", out, 0, env=env)
+        self.process = start(ranks, ROOT / "tests" / "runs.py", out, 0, "steered", env=env)
         self.reader = threading.Thread(
             target=lambda: [*map(self.lines.append, self.process.stdout)]
         )
@@ -106,7 +106,7 @@ def series(folder, random):
     before = saved(out)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is no checkpoint")
-        assert assert_resumes(out) == before
+        assert assert_resumes(out, steered) == before
     assert (out / "fields" / "000001_0.vtu").read_text() == "mine"
     return found
 

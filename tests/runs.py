@@ -1,4 +1,4 @@
-"""A small run and readers of its output. As a program: `runs.py OUT CHECKPOINT_EVERY`."""
+"""A small run and readers of its output. As a program: `runs.py OUT CHECKPOINT_EVERY [steered]`."""
 
 import csv
 import signal
@@ -7,10 +7,12 @@ from xml.etree import ElementTree
 
 from mpi4py import MPI
 
+import gsav_fem as gs
 import numpy as np
-from ufl import dx
+from dolfinx import fem
+from ufl import dx, grad
 
-from problems import box, integral, run, spinodal
+from problems import box, field, integral, pfhub_start, run, spinodal
 
 DT = 0.25
 SAVES = [*np.arange(0, 6, 3 * DT), *range(10, 1000, 10)]
@@ -18,6 +20,29 @@ SAVES = [*np.arange(0, 6, 3 * DT), *range(10, 1000, 10)]
 
 def small(comm=MPI.COMM_WORLD, cells=(12, 12), **options):
     return spinodal(box(cells, 40, comm=comm), **options)
+
+
+def steered():
+    """A small flow, and callbacks that change two of its Constants and a Function."""
+    c = field(domain := box((12, 12), 40), pfhub_start)
+    depth, tilt = fem.Constant(domain, 5.0), fem.Constant(domain, 0.0)
+    memory = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    wells = depth * (c - 0.3) ** 2 * (0.7 - c) ** 2 + tilt * c**3 + memory * c
+    flow = gs.GradientFlow(gs.Conserved(c, mobility=5), grad(c) ** 2 * dx, wells * dx)
+    places = memory.function_space.tabulate_dof_coordinates()[:, 0]
+
+    def drift(stepper):  # each change builds on the last, so none may be lost or made twice
+        depth.value = 0.99 * depth.value + 0.04
+        memory.x.array[:] = 0.9 * memory.x.array + 1e-5 * np.cos(places + stepper.t)
+
+    def flip(_):
+        tilt.value = 0.001 - tilt.value
+
+    return flow, [drift, gs.At(np.arange(0, 1000, 7 * DT), flip)]
+
+
+def plain():
+    return small(), []
 
 
 def after(steps):
@@ -59,18 +84,19 @@ def assert_same(history, expected):
     assert np.all(np.abs(a - b) <= 1e-9 * np.abs(b).max(axis=0)), np.abs(a - b).max(axis=0)
 
 
-def assert_resumes(folder):
+def assert_resumes(folder, make=plain):
     """Whatever a run left in the folder, a hundred more steps are those of an unbroken one."""
-    saves = np.array(SAVES)
-    resumed = run(small(), 1e9, DT, out=folder, resume=True, save_at=saves, callback=after(100))
-    t = resumed.history["t"][-1]
-    assert_same(resumed.history, run(small(), t, DT).history)
+    saves, (flow, callbacks) = np.array(SAVES), make()
+    callbacks.append(after(100))
+    resumed = run(flow, 1e9, DT, out=folder, resume=True, save_at=saves, callback=callbacks)
+    t, (flow, callbacks) = resumed.history["t"][-1], make()
+    assert_same(resumed.history, run(flow, t, DT, callback=callbacks).history)
     assert np.array_equal(read_csv(folder)[1], table(resumed.history))
     assert frames(folder) == sorted({*saves[saves <= t], t})
     return t - 100 * DT
 
 
-def main(out, every):
+def main(out, every, kind="plain"):
     def say(*words):
         if MPI.COMM_WORLD.rank == 0:
             print(*words, flush=True)
@@ -81,10 +107,10 @@ def main(out, every):
 
     signal.alarm(300)  # in case the test that should end this run is itself killed
     options = {"save_at": SAVES, "checkpoint_every": float(every)}
-    flow = small()
+    flow, callbacks = {"plain": plain, "steered": steered}[kind]()
     say("imported")
     say(integral(flow.mesh, flow.fields[0] ** 2 * dx))  # a form of the user's own
-    result = run(flow, 1e9, DT, out=out, resume=True, callback=announce, **options)
+    result = run(flow, 1e9, DT, out=out, resume=True, callback=[*callbacks, announce], **options)
     say(result.status, result.history["t"][-1])
 
 

@@ -11,6 +11,7 @@ from gsav_fem.io.checkpoint import checksum
 from gsav_fem.parallel import on_root
 from ufl import SpatialCoordinate, conditional, dx, grad, gt, inner, max_value
 
+from fixtures import make_lumped
 from fixtures.make_checkpoints import STEPS, T_SAVED, make_flow
 from fixtures.make_results import mixture, patchwork
 from launch import ROOT
@@ -198,6 +199,15 @@ def test_stored_formulas_keep_their_meaning(folder):
     with pytest.raises(ValueError, match="another problem .potential"):
         run(patchwork(height=1.001), 0.03, 0.01, out=folder, resume=True)
     assert run(patchwork(), 0.03, 0.01, out=folder, resume=True).stats.steps == 1
+
+
+@pytest.mark.parametrize("as_number", [False, True])
+def test_version_1_resumes_under_lumping_by_term_with_its_changed_constant(folder, as_number):
+    results("lumped", folder)
+    resumed = make_lumped.solve(1, folder, as_number)
+    whole = make_lumped.solve(1, folder / "whole")
+    assert 0.2 in resumed.history["t"] and resumed.stats.steps < len(resumed.history["t"]) - 10
+    assert resumed.history["energy"][-1] == pytest.approx(whole.history["energy"][-1], rel=0.02)
 
 
 def test_version_1_resumes_under_a_lower_default_cutoff(folder):

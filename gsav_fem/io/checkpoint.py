@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -28,18 +28,26 @@ class Damaged(ValueError):
     """A checkpoint's files are missing, cut short or corrupt."""
 
 
+class Labels(NamedTuple):
+    """Points that name this rank's part of the mesh on any number of ranks."""
+
+    nodes: Sequence[Array]  # of each field
+    cells: Array
+
+
 @dataclass
 class Snapshot:
-    """A run at time t. The last three hold this rank's nodes, field by field."""
+    """A run at time t. `values` and `levels` go by field and node, and `inputs` by cell."""
 
     identity: Identity
     t: float
     columns: list[str]
     history: Array
     stepper: dict[str, Any]
-    points: Sequence[Array]
+    labels: Labels
     values: Sequence[Array]
     levels: Sequence[Array]
+    inputs: Sequence[Array]
 
 
 class Checkpoints:
@@ -52,17 +60,17 @@ class Checkpoints:
 
     def write(self, snapshot: Snapshot) -> None:
         comm, name = self._comm, f"rank_{self._comm.rank}.npz"
-        arrays = {
-            f"{kind}_{i}": array
-            for kind in ("points", "values", "levels")
-            for i, array in enumerate(getattr(snapshot, kind))
-        }
+        nodes, cells = snapshot.labels
+        kinds = {"points": nodes, "values": snapshot.values, "levels": snapshot.levels}
+        kinds |= {"cells": [cells], "input": snapshot.inputs} if snapshot.inputs else {}
+        arrays = {f"{kind}_{i}": a for kind, each in kinds.items() for i, a in enumerate(each)}
+        box = _box([*nodes, cells])
         try:
             with writing(self._folder):
                 draft = on_root(comm, self._shelf.begin)
                 with together(comm):
                     crc = _save(draft / name, arrays)
-                pieces = comm.gather({"file": name, "box": _box(snapshot.points), "crc32": crc})
+                pieces = comm.gather({"file": name, "box": box, "crc32": crc})
                 on_root(comm, lambda: self._commit(draft, snapshot, pieces))
         except OSError:
             with suppress(OSError):
@@ -79,12 +87,12 @@ class Checkpoints:
             file.write(json.dumps(manifest, indent=1).encode() + b"\n")
         self._shelf.publish(draft, name, self._damaged)
 
-    def read(self, identity: Identity, points: Sequence[Array]) -> Snapshot | None:
-        """The newest sound checkpoint, at the given nodes; None if there is no checkpoint."""
+    def read(self, identity: Identity, labels: Labels) -> Snapshot | None:
+        """The newest sound checkpoint, at those labels; None if there is no checkpoint."""
         faults = []
         for path in on_root(self._comm, self._shelf.checkpoints):
             try:
-                snapshot = self._read(path, identity, points)
+                snapshot = self._read(path, identity, labels)
             except Damaged as fault:
                 faults.append(str(fault))
                 self._damaged.add(path)
@@ -99,17 +107,15 @@ class Checkpoints:
             )
         return None
 
-    def _read(self, path: Path, identity: Identity, points: Sequence[Array]) -> Snapshot:
+    def _read(self, path: Path, identity: Identity, labels: Labels) -> Snapshot:
         manifest, history = on_root(self._comm, lambda: _read_manifest(path))
         mesh, problem = identity.mesh_differences(manifest), identity.problem_differences(manifest)
         # Other nodes change the problem's numbers too, so they are looked at first if they can be.
         if not mesh and "degree" not in problem:
             reach = REACH * float(np.linalg.norm(identity["mesh"]["extent"]))
             with together(self._comm), _reading(path):
-                stepper = manifest["stepper"]
-                depth = 1 + len(stepper.get("steps", [])) + stepper.get("further rows", 0)
-                tables = _gather(path, manifest["pieces"], points, depth, reach)
-            if anywhere(self._comm, any(np.isnan(table).any() for table in tables)):
+                tables, inputs, whole = _gather(path, manifest, labels, reach)
+            if anywhere(self._comm, not whole):
                 mesh = {"nodes": "its nodes or cells lie elsewhere"}
         if differences := mesh or problem:
             subject = "mesh" if mesh else "problem"
@@ -124,9 +130,10 @@ class Checkpoints:
             columns=manifest["columns"],
             history=history,
             stepper=manifest["stepper"],
-            points=points,
+            labels=labels,
             values=[table[0] for table in tables],
             levels=[table[1:] for table in tables],
+            inputs=inputs,
         )
 
 
@@ -182,23 +189,38 @@ def _load(path: Path, crc: int | None) -> dict[str, Array]:
 
 
 def _gather(
-    path: Path, pieces: list[dict[str, Any]], points: Sequence[Array], depth: int, reach: float
-) -> list[Array]:
-    """For each field, its values above its levels; NaN at nodes that the checkpoint lacks."""
-    tables = [np.full((depth, len(x)), np.nan) for x in points]
-    trees, box = [KDTree(x) for x in points], _box(points)
-    for piece in pieces:
-        if not box or not piece["box"]:
-            continue
-        low, high = np.maximum(box[0], piece["box"][0]), np.minimum(box[1], piece["box"][1])
-        if np.all(low <= high + reach):
-            arrays = _load(path / Path(piece["file"]).name, piece.get("crc32"))
-            for i, (tree, table) in enumerate(zip(trees, tables, strict=True)):
-                distance, node = tree.query(arrays[f"points_{i}"], distance_upper_bound=reach)
-                found = np.isfinite(distance)
-                stored = np.vstack([arrays[f"values_{i}"], arrays[f"levels_{i}"]])
-                table[:, node[found]] = stored[:depth, found]
-    return tables
+    path: Path, manifest: dict[str, Any], labels: Labels, reach: float
+) -> tuple[list[Array], list[Array], bool]:
+    """For each field, its values above its levels; the inputs; and whether no place is missing."""
+    stepper, pieces = manifest["stepper"], manifest["pieces"]
+    depth = 1 + len(stepper.get("steps", [])) + stepper.get("further rows", 0)
+    count = sum("value" not in entry for entry in stepper.get("inputs", []))
+    places = {f"points_{i}": x for i, x in enumerate(labels.nodes)}
+    places |= {"cells_0": labels.cells} if count else {}
+    trees, box = {name: KDTree(x) for name, x in places.items()}, _box([*places.values()])
+    missing = {name: np.ones(len(x), dtype=bool) for name, x in places.items()}
+    tables, inputs = [np.empty((depth, len(x))) for x in labels.nodes], list[Array]()
+    # Even a rank without cells needs one piece, for the width of the inputs.
+    for piece in [piece for piece in pieces if _meet(box, piece["box"], reach)] or pieces[:1]:
+        arrays, pairs = _load(path / Path(piece["file"]).name, piece.get("crc32")), {}
+        for name, tree in trees.items():
+            distance, here = tree.query(arrays[name], distance_upper_bound=reach)
+            there = np.isfinite(distance)
+            pairs[name], missing[name][here[there]] = (here[there], there), False
+        for i, table in enumerate(tables):
+            here, there = pairs[f"points_{i}"]
+            stored = np.vstack([arrays[f"values_{i}"], arrays[f"levels_{i}"]])
+            table[:, here] = stored[:depth, there]
+        rows = [arrays[f"input_{i}"] for i in range(count)]
+        inputs = inputs or [np.empty((len(labels.cells), each.shape[1])) for each in rows]
+        for table, each in zip(inputs, rows, strict=True):
+            here, there = pairs["cells_0"]
+            table[here] = each[there]
+    return tables, inputs, not any(each.any() for each in missing.values())
+
+
+def _meet(a: list[list[float]], b: list[list[float]], reach: float) -> bool:
+    return bool(a and b and np.all(np.maximum(a[0], b[0]) <= np.minimum(a[1], b[1]) + reach))
 
 
 def _box(points: Sequence[Array]) -> list[list[float]]:

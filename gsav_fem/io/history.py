@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..parallel import Array
@@ -42,6 +44,14 @@ class Row(NamedTuple):
     xi: Array
     masses: Array
     work: float = 0.0
+
+
+class Columns(dict[str, Array]):
+    """A run's history by name. It knows the first of the run's ranks, which draws it."""
+
+    def __init__(self, arrays: dict[str, Array], comm: MPI.Comm) -> None:
+        super().__init__(arrays)
+        self.leader: int = comm.bcast(MPI.COMM_WORLD.rank)
 
 
 class History:

@@ -11,6 +11,7 @@ type Fingerprint = dict[str, Any]
 
 # Facts that are measured on a fixed wave. They tell problems apart, but mean nothing to a reader.
 PROBED = "quadratic energy", "potential", "mobility", "source", "Dirichlet conditions"
+BY_TERM = "quadratic energy, by term", "potential, by term", *PROBED[2:]
 AGREEMENT = 1e-7  # of facts that are sums over the mesh, on any ranks and with any solver; tuned
 
 
@@ -38,7 +39,7 @@ class Identity(dict[str, Facts]):
         stored = manifest["identity"]["problem"]
         found = _differences(self["problem"], stored)
         if "formulas" not in manifest:
-            return found  # gsav-fem 0.1 stored none
+            return found
         here, there = self.formulas, manifest["formulas"]
         for name in here | there:
             if not same_formula(here.get(name), there.get(name)):

@@ -34,8 +34,7 @@ class Output:
     """Nothing in the folder changes until `open`, so a run that is refused costs nothing."""
 
     def __init__(self, folder: Path, comm: MPI.Comm, resume: bool, overwrite: bool) -> None:
-        # Ranks that were started in different folders still write to one.
-        self._folder, self._comm = comm.bcast(folder), comm
+        self._folder, self._comm = folder, comm
         self.checkpoints = Checkpoints(self._folder / CHECKPOINTS, comm)
         self._resume, self._overwrite = resume, overwrite
         self._history: HistoryFile | None = None

@@ -16,7 +16,8 @@ from ..arguments import number
 from ..flow.periods import remember
 from ..parallel import Array, on_root
 from .frames import Frame, read_frame, read_index, read_names
-from .history import read_history
+from .groups import readers
+from .history import Columns, read_history
 from .ownership import HISTORY, RECORD
 from .rebuild import SavedMesh
 
@@ -53,7 +54,8 @@ class SavedRun:
         self._entries = on_root(comm, lambda: _entries(folder))
         self.times: Array = np.array(list(self._entries), dtype=float)
         self.names: list[str] = on_root(comm, self._read_names)
-        self.history: dict[str, Array] = on_root(comm, lambda: read_history(folder / HISTORY))
+        columns = on_root(comm, lambda: read_history(folder / HISTORY))
+        self.history: dict[str, Array] = Columns(columns, comm)
         self.settings: dict[str, Any] = on_root(comm, lambda: _read_settings(folder))
         self._meshes: list[SavedMesh] = []
         self._frame: tuple[float, Frame] | None = None  # the last that rank 0 read
@@ -163,7 +165,8 @@ def load(out: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> SavedR
 
     Args:
         out: The folder that was given to `solve`.
-        comm: The ranks over which to spread the fields.
+        comm: The ranks that make this call. The fields are spread over those of them that name
+            the same folder. In a sweep, give each group's own communicator.
 
     Returns:
         The run, with its `history`, the `times` and `names` of its fields, its `settings`, and
@@ -183,7 +186,7 @@ def load(out: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> SavedR
         raise TypeError(f"out must be the path of a folder, not {type(out).__name__}.")
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}.")
-    return SavedRun(comm.bcast(Path(out).expanduser().absolute()), comm)
+    return SavedRun(*readers(out, comm))
 
 
 def read_calls(folder: Path) -> list[dict[str, Any]]:

@@ -63,7 +63,7 @@ class Shelf:
         self._remove(self.checkpoints())
 
     def remove_drafts(self) -> None:
-        unnamed = self._folder / "unfinished"  # the one draft of gsav-fem 0.1
+        unnamed = self._folder / "unfinished"  # a draft may have no token
         drafts = [unnamed] if entries(unnamed, _PIECE) else []
         for draft in drafts + entries(self._folder, f"unfinished-{TOKEN}"):
             _empty(draft, entries(draft, "|".join(_KINDS)))

@@ -26,8 +26,8 @@ INACCURATE = (
     "singular, or tol may be below round-off. Check that the energy is bounded below, or raise tol."
 )
 RISES = (
-    "the true energy rises. The potential may not be smooth, or the auxiliary energy may have "
-    "drifted from it. Smooth the potential, or leave `scheme` out."
+    "the true energy rises. The potential may not be smooth, or the scheme's account of it may "
+    "have drifted. Smooth the potential, or leave `scheme` out."
 )
 
 type Allowed = Callable[[Array], Array]

@@ -12,13 +12,14 @@ from ..flow.drives import NAMES
 from ..flow.expressions import Expr, terminals
 from ..flow.gradient_flow import GradientFlow, InverseLaplacian, SquaredLaplacian, bounding_box
 from ..flow.logarithm import LOWEST_CUTOFF, Cutoff
+from ..galerkin.lumping import is_plain
 from ..galerkin.problem import Problem
-from ..io.identity import PROBED, Facts, Identity
+from ..io.identity import BY_TERM, PROBED, Facts, Identity
 from ..linear.base import Solver
 from ..parallel import reduce
 from .fingerprint import fingerprints
 
-FORMER_CUTOFF = 1e-4  # the default of `xlogx` in gsav-fem 0.1
+FORMER_CUTOFF = 1e-4  # of `xlogx`, with which the values in checkpoints are made
 SOME_TIME = 0.37  # at which terms in time are compared
 
 
@@ -56,6 +57,8 @@ def identity(problem: Problem, solver: Solver) -> Identity:
             sources[i] = float(load @ wave)
         potential = sum(problem.potentials.evaluate(wave))
     partials: list[ArrayLike] = [[x @ image / 2], [potential], mobilities, sources, conditions]
+    # Checkpoints from before each term was lumped by itself hold other energies.
+    names = PROBED if is_plain(flow, [field.space for field in problem.fields]) else BY_TERM
     return Identity(
         mesh={
             "cell type": mesh.topology.cell_type.name,
@@ -70,7 +73,7 @@ def identity(problem: Problem, solver: Solver) -> Identity:
             "number of potentials": len(flow.potential),
         }
         | _equilibrium_facts(flow)
-        | {k: reduce(problem.comm, v).tolist() for k, v in zip(PROBED, partials, strict=True)},
+        | {k: reduce(problem.comm, v).tolist() for k, v in zip(names, partials, strict=True)},
         formulas=fingerprints(formulas(flow), variables(flow), mesh),
     )
 

@@ -7,20 +7,20 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..control.goal import Goal
-from ..errors import StepError
 from ..io.checkpoint import Snapshot
-from ..io.history import History, distinct
+from ..io.history import Columns, History, distinct
 from ..io.output import Output
 from ..io.progress import Progress
 from ..linear.base import NEGLIGIBLE
-from ..parallel import Array, anywhere, reduce, together
+from ..parallel import Array, abort_if_alone, anywhere, reduce, together
 from .callbacks import At, Callback
 from .recorder import Recorder
-from .resumable import Resumable
+from .resumable import Moment, Resumable
 from .stepper import Stats
 
 
@@ -48,6 +48,21 @@ class Result:
     stats: Stats
     status: str
 
+    def __repr__(self) -> str:
+        t, energy = self.history["t"], self.history["energy"]
+        return (
+            f"<Result: {self.status} at t = {t[-1]:g} after {len(t) - 1} steps; the energy went "
+            f"from {energy[0]:g} to {energy[-1]:g}; history has {', '.join(self.history)}>"
+        )
+
+
+class Good(NamedTuple):
+    """The last good step, before its records and its callbacks, which may fail half-way."""
+
+    moment: Moment
+    rows: int  # of the history
+    since: float | None  # the callbacks after this time are still to run
+
 
 class Loop:
     """Runs to the last of `stops`, the output times. Methods are collective.
@@ -66,20 +81,24 @@ class Loop:
         self._fields = dict(zip(distinct([field.name for field in saved]), saved, strict=True))
         evolving = [*self._fields][: len(flow.fields)]
         self._history = History(len(flow.potential), evolving, recorder.names, stepper.driven)
+        self._good: Good | None = None
 
     def begin(self, resume: bool, settings: dict[str, object]) -> None:
         """Start from the fields or from a checkpoint, and only then touch the output."""
         stepper, output, history = self._stepper, self._output, self._history
         snapshot = None
         if output:
-            identity, points = stepper.identify()
-            snapshot = output.checkpoints.read(identity, points) if resume else None
+            identity, labels = stepper.identify()
+            snapshot = output.checkpoints.read(identity, labels) if resume else None
+        self._since: float | None  # the callbacks after this time are still to run
         if snapshot:
             self._resume(snapshot)
+            self._since = snapshot.stepper.get("callbacks since")
         else:
             stepper.start()
             history.append(stepper.row())
             self._record()
+            self._since = math.nextafter(stepper.t, -math.inf)
         t = snapshot.t if snapshot else stepper.t
         self._next = bisect_right(self._stops, t)  # the first stop that is still to be written
         if output:
@@ -89,7 +108,6 @@ class Loop:
             if not snapshot:
                 output.write_fields(t)
         self._save_fields()
-        self._fresh = snapshot is None
 
     def _resume(self, snapshot: Snapshot) -> None:
         if self._t_end < snapshot.t:
@@ -112,55 +130,66 @@ class Loop:
     def run(
         self, callbacks: list[Callback], interval: float, signals: list[int], progress: bool
     ) -> Result:
-        """Step until the end, a callback's `True` or a signal."""
+        """Step until the end, a callback's `True` or a signal. A failure keeps the last step."""
         stepper, history = self._stepper, self._history
         shown = progress and self._comm.rank == 0
-        status, due = "finished", time.monotonic() + interval
-        timed = [callback for callback in callbacks if isinstance(callback, At)]
-        self._events = sorted({t for at in timed for t in at.times if t <= self._t_end})
-        with together(self._comm):
-            stop = self._fresh and self._call(timed, math.nextafter(stepper.t, -math.inf))
-        status = "stopped" if timed and anywhere(self._comm, stop) else status
-        with closing(Progress(history["t"][0], self._t_end, stepper.t, shown)) as bar:
-            while stepper.t < self._t_end and status == "finished":
-                stop = self._step(callbacks, bar)
-                votes = [stop, len(signals), time.monotonic() >= due]
-                stop, signalled, late = reduce(self._comm, votes)
-                if stepper.t >= self._t_end:
-                    break
-                if stop or signalled:
-                    status = "interrupted" if signalled else "stopped"
-                elif late:
-                    self._checkpoint()
-                    due = time.monotonic() + interval
-            self._end(status)
-            bar.update(history.last, len(history) - 1, last=True)
+        try:
+            with (
+                abort_if_alone(self._comm),
+                closing(Progress(history["t"][0], self._t_end, stepper.t, shown)) as bar,
+            ):
+                status = self._steps(callbacks, interval, signals, bar)
+                self._end(status)
+                bar.update(history.last, len(history) - 1, last=True)
+        except BaseException as error:
+            # A second Ctrl-C finds each rank in another place.
+            if not (signals and isinstance(error, KeyboardInterrupt) and self._comm.size > 1):
+                self._salvage(callbacks)
+            raise
         if status == "interrupted" and self._comm.rank == 0:
             message = f"Interrupted at t = {stepper.t:g} and checkpointed."
             print(message, "Continue with resume=True.", file=sys.stderr, flush=True)
-        return Result(history.arrays(), stepper.stats, status)
+        return Result(Columns(history.arrays(), self._comm), stepper.stats, status)
+
+    def _steps(
+        self, callbacks: list[Callback], interval: float, signals: list[int], bar: Progress
+    ) -> str:
+        """Returns the status."""
+        stepper, due = self._stepper, time.monotonic() + interval
+        timed = [callback for callback in callbacks if isinstance(callback, At)]
+        self._events = sorted({t for at in timed for t in at.times if t <= self._t_end})
+        if self._since is not None:
+            self._keep(self._since)
+            with together(self._comm):
+                stop = self._call(callbacks if len(self._history) > 1 else timed, self._since)
+            if anywhere(self._comm, stop):
+                return "stopped"
+        while stepper.t < self._t_end:
+            votes = [self._step(callbacks, bar), len(signals), time.monotonic() >= due]
+            stopped, signalled, late = reduce(self._comm, votes)
+            if stepper.t >= self._t_end:
+                break
+            if stopped or signalled:
+                return "interrupted" if signalled else "stopped"
+            if late:
+                self._checkpoint()
+                due = time.monotonic() + interval
+        return "finished"
 
     def _step(self, callbacks: list[Callback], bar: Progress) -> bool:
         """Take a step and report it. Returns whether a callback on this rank says stop."""
         stepper, output, before = self._stepper, self._output, self._stepper.t
-        try:
-            stepper.advance(self._goal())
-        except StepError:
-            self._salvage()
-            raise
+        stepper.advance(self._goal())
         row = stepper.row()
         self._history.append(row)
         self._save_fields()
-        try:
-            self._record()
-            with together(self._comm):
-                if output and stepper.t <= self._t_end:
-                    output.append(self._history.rows[-1])
-                stop = self._call(callbacks, before)
-                bar.update(row, len(self._history) - 1)
-        except Exception:
-            self._salvage()
-            raise
+        self._keep(before)
+        self._record()
+        with together(self._comm):
+            if output and stepper.t <= self._t_end:
+                output.append(self._history.rows[-1])
+            stop = self._call(callbacks, before)
+            bar.update(row, len(self._history) - 1)
         return stop
 
     def _call(self, callbacks: Sequence[Callback], since: float) -> bool:
@@ -197,15 +226,26 @@ class Loop:
 
     def _checkpoint(self) -> None:
         if self._output:
-            self._output.checkpoints.write(self._stepper.snapshot(self._history))
+            self._write(self._output, Good(self._stepper.moment(), len(self._history), None))
 
-    def _salvage(self) -> None:
-        """Keep the last good step, without hiding the error that ended the run."""
-        if self._output:
-            # A callback that failed may have left the fields half changed.
-            self._stepper.show(self._stepper.t)
-            with suppress(OSError):
-                self._end("failed")
+    def _keep(self, since: float) -> None:
+        """Remember this step for a failure. A run that resumes from it calls the callbacks."""
+        if self._output and self._stepper.t <= self._t_end:
+            self._good = Good(self._stepper.moment(changed=False), len(self._history), since)
+
+    def _salvage(self, callbacks: list[Callback]) -> None:
+        """Write the last good step, without hiding the error that ended the run."""
+        if not (self._output and (good := self._good)):
+            return
+        # A lone callback that only looks on has had its turn, so it need not see the step twice.
+        if len(callbacks) < 2 and not self._events and not self._stepper.may_differ(good.moment):
+            good = good._replace(since=None)
+        with suppress(OSError):
+            self._write(self._output, good)
+
+    def _write(self, output: Output, good: Good) -> None:
+        columns, rows = self._history.columns, self._history.rows[: good.rows]
+        output.checkpoints.write(self._stepper.snapshot(good.moment, columns, rows, good.since))
 
     def _end(self, status: str) -> None:
         stepper, output = self._stepper, self._output

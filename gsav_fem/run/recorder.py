@@ -38,7 +38,7 @@ class Recorder:
             raise ValueError("record must have the same names in the same order on every rank.")
         for name, value in record.items():
             _check(name, value, problem.flow)
-        forms = {name: f for name, f in record.items() if isinstance(f, ufl.Form)}
+        forms = self.forms = {name: f for name, f in record.items() if isinstance(f, ufl.Form)}
         self._functions = {name: f for name, f in record.items() if name not in forms}
         self._is_form = np.array([name in forms for name in self.names], dtype=bool)
         self._forms = [_compiled(name, form, problem) for name, form in forms.items()]

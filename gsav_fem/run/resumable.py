@@ -2,20 +2,31 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..control.goal import Goal
 from ..control.settings import Adaptive
-from ..io.checkpoint import Identity, Snapshot
-from ..io.history import History, Row
+from ..galerkin.cell_values import cell_labels
+from ..galerkin.lumping import is_plain
+from ..io.checkpoint import Identity, Labels, Snapshot
+from ..io.history import Row
 from ..method.observables import Observables
-from ..parallel import Array
+from ..parallel import Array, anywhere
 from .identity import identity
+from .inputs import Changes, Inputs
 from .memory import Memory
 from .recorder import Record, Recorder
 from .stepper import Stepper, quiet
+
+
+class Moment(NamedTuple):
+    """The run between two steps. Nothing that happens later changes it."""
+
+    memory: Memory
+    fields: list[Array]  # the user's Functions
+    inputs: list[Array]
 
 
 class Resumable(Stepper):
@@ -25,8 +36,6 @@ class Resumable(Stepper):
 
     def _begin(self, t: float) -> None:
         self._t_start = t
-        self._constants = self._problem.controls  # callbacks may change them
-        self._first_constants = [c.value.tolist() for c in self._constants]
 
     def advance(self, goal: Goal) -> None:
         """One step of a longer run."""
@@ -56,11 +65,13 @@ class Resumable(Stepper):
         options = {"scheme": type(scheme).__name__} | vars(scheme)
         return _plain(step | options | ({"formula": "automatic"} if self._free_order else {}))
 
-    def identify(self) -> tuple[Identity, list[Array]]:
-        """What a checkpoint must match: the problem's identity, and this rank's nodes."""
+    def identify(self) -> tuple[Identity, Labels]:
+        """What a checkpoint must match: the problem's identity, and this rank's part of it."""
         with quiet():
             self._identity = identity(self._problem, self._driver.solver)
-        return self._identity, [field.space.landmarks for field in self._problem.fields]
+        nodes = [field.space.landmarks for field in self._problem.fields]
+        self._labels = Labels(nodes, cell_labels(self.flow.mesh))
+        return self._identity, self._labels
 
     def row(self, state: Observables | None = None) -> Row:
         """A row of the history."""
@@ -76,7 +87,9 @@ class Resumable(Stepper):
         return self.row(state)
 
     def recorder(self, record: Mapping[str, Record] | None) -> Recorder:
-        return Recorder(record, self._problem)
+        recorder = Recorder(record, self._problem)
+        self._inputs = Inputs(self._problem, recorder.forms)
+        return recorder
 
     def measure(self, recorder: Recorder, t: float) -> Array:
         """The records at a time within the last step. The stepper and the fields show that time."""
@@ -95,49 +108,60 @@ class Resumable(Stepper):
     def _state(self) -> Observables:
         return self._past or super()._state
 
-    def snapshot(self, history: History) -> Snapshot:
-        """The run as of the history's last row, whose solution the user's Functions must hold."""
-        (rows, numbers), fields = self._driver.memory(), self._problem.fields
-        values, levels = [], []
-        for field, function in zip(fields, self.flow.fields, strict=True):
+    def moment(self, changed: bool = True) -> Moment:
+        """The present, which callbacks may have `changed` since the last step."""
+        (rows, numbers), problem = self._driver.memory(), self._problem
+        if changed:
+            numbers |= {"steered": problem.steered(), "rebound": problem.rebound()}
+        fields = [function.x.array.copy() for function in self.flow.fields]
+        return Moment(Memory(rows, _plain(numbers)), fields, self._inputs.copies())
+
+    def may_differ(self, moment: Moment) -> bool:
+        """Whether the flow has inputs to change, or its fields are not those of that moment."""
+        pairs = zip(self.flow.fields, moment.fields, strict=True)
+        moved = any((function.x.array != then).any() for function, then in pairs)
+        return anywhere(self._problem.comm, moved or moment.inputs)
+
+    def snapshot(
+        self, moment: Moment, columns: list[str], history: Array, callbacks_since: float | None
+    ) -> Snapshot:
+        """The run at the moment of the history's last row."""
+        (rows, numbers), values, levels = moment.memory, [], []
+        for field, present in zip(self._problem.fields, moment.fields, strict=True):
             local = np.empty((len(rows), field.space.local_size))
             for row, level in zip(rows, local, strict=True):
                 field.space.expand(row[field.part], level)
             # A callback's change to a field counts, unless no run could go on from it.
-            present = np.where(np.isfinite(function.x.array), function.x.array, local[0])
-            values.append(present[: field.space.owned])
+            values.append(np.where(np.isfinite(present), present, local[0])[: field.space.owned])
             levels.append(local[:, : field.space.owned])
+        changes = self._inputs.changes(moment.inputs)
         memory = {
             "settings": self.settings,
-            "constants": {
-                "first": self._first_constants,
-                "now": [c.value for c in self._constants],
-            },
-            "steered": self._problem.steered(),
-            "rebound": self._problem.rebound(),
+            "inputs": changes.entries,
+            "callbacks since": callbacks_since,
             "further rows": len(rows) - len(numbers["steps"]),
-        } | numbers
+        }
         return Snapshot(
             identity=self._identity,
-            t=history.last.t,
-            columns=history.columns,
-            history=history.rows,
-            stepper=_plain(memory),
-            points=[field.space.landmarks for field in fields],
+            t=float(history[-1, 0]),
+            columns=columns,
+            history=history,
+            stepper=memory | numbers,
+            labels=self._labels,
             values=values,
             levels=levels,
+            inputs=changes.tables,
         )
 
     def restore(self, snapshot: Snapshot) -> None:
         """Start afresh from the checkpoint's fields, then take up as much of its past as fits."""
         memory = snapshot.stepper
-        constants = memory.get("constants", {})
-        if constants.get("first") == self._first_constants:
-            for constant, value in zip(self._constants, constants["now"], strict=True):
-                constant.value = value
+        if "constants" in memory:
+            self._inputs.restore_by_value(memory["constants"]["first"], memory["constants"]["now"])
+        self._inputs.restore(Changes(memory.get("inputs", []), list(snapshot.inputs)))
         with quiet():
             self._assign(snapshot.values)
-            self._problem.outside_changes()  # takes in the Constants
+            self._problem.outside_changes()  # takes in the inputs
             self._restart(snapshot.t, _net_energy(snapshot))
             if self._made_alike(memory) and not memory.get("rebound"):
                 self._recall(snapshot)
@@ -145,7 +169,10 @@ class Resumable(Stepper):
                 self._write(self._driver.newest, self.t)
 
     def _made_alike(self, memory: dict[str, Any]) -> bool:
-        """Another step or scheme cannot use the older levels."""
+        """Another step or scheme cannot use the older levels. Nor can another quadrature."""
+        spaces = [field.space for field in self._problem.fields]
+        if "inputs" not in memory and not is_plain(self.flow, spaces):
+            return False  # it was written before each term was lumped by itself
         before = memory.get("settings", {}) | {"cache_bytes": self.settings.get("cache_bytes")}
         same = all(before.get(name, value) == value for name, value in self.settings.items())
         return same and {"settings", "steps", "state"} <= memory.keys()

@@ -6,13 +6,14 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from pathlib import Path
 
 from mpi4py import MPI
 
+from .. import notebook
 from ..arguments import as_list, number, positive
 from ..control.settings import Adaptive
 from ..flow.gradient_flow import GradientFlow
+from ..io.groups import shared_folder
 from ..io.output import Output
 from ..linear.assembled.options import Options
 from ..method.schemes import Scheme
@@ -120,7 +121,7 @@ def solve(
             if out is not None:
                 # Entered first, so that the folder is free before a signal is passed on.
                 signals = stack.enter_context(catching_signals())
-                folder = Path(out).expanduser().absolute()
+                folder = shared_folder(out, comm)
                 output = stack.enter_context(closing(Output(folder, comm, resume, overwrite)))
             stepper = Resumable(
                 flow, dt, scheme, t_start=t_start, solver=solver, petsc_options=petsc_options
@@ -137,6 +138,7 @@ def _interrupted(result: Result, comm: MPI.Comm) -> Result:
     """A signal that came too late to stop the run must still stop the script."""
     if result.status != "interrupted" and comm.rank == 0:
         print("Interrupted just as the run ended. All is saved.", file=sys.stderr, flush=True)
+    notebook.stop_queued_cells()
     return replace(result, status="interrupted")
 
 

@@ -170,10 +170,14 @@ class Stepper:
         self._diagnoses = Diagnoses(self._driver, names, None if isinstance(dt, Adaptive) else dt)
 
     def _restart(self, t: float, net_energy: float | None = None) -> None:
-        """Begin from what the user's Functions hold. A jump from `net_energy` counts as work."""
+        """Begin from what the user's Functions hold.
+
+        A run that goes on has a `net_energy`. A jump from that counts as work, and new values on
+        the walls bring in no mass.
+        """
         problem, driver = self._problem, self._driver
         problem.set_time(t)
-        values = problem.read()
+        values = problem.read(keep_mass=net_energy is not None)
         driver.restart(values, t, net_energy)
         start = driver.observables
         if start.quadratic < -NEGATIVE_ENERGY * driver.scale.noise(start):
@@ -300,7 +304,16 @@ def quiet() -> Iterator[None]:
     with np.errstate(all="ignore"), ExitStack() as stack:
         if MPI.COMM_WORLD.size > 1:
             stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-        yield
+        try:
+            yield
+        except Exception as error:
+            # PETSc turns an interruption in a part that is written in Python into its own error.
+            cause: BaseException | None = error
+            while isinstance(cause, Exception):
+                cause = cause.__cause__
+            if cause is None:
+                raise
+            raise cause from None
 
 
 @cache
