@@ -33,9 +33,9 @@ class AccuracyWarning(UserWarning):
 class ResolutionWarning(UserWarning):
     """The mesh is too coarse for the solution.
 
-    An interface needs three or more node spacings across it, or it sticks to the mesh. Refine the
-    mesh, raise the degree, or widen the interface. A shorter step does not help, so this is not an
-    `AccuracyWarning`.
+    An interface with too few nodes across it sticks to the mesh, and a steep front that a flow
+    carries leaves false waves. Refine the mesh, raise the degree, or widen the interface. A shorter
+    step does not help, so this is not an `AccuracyWarning`.
 
     Example:
         Hide the warning during a quick trial on a coarse mesh:

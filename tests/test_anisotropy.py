@@ -72,6 +72,21 @@ def test_a_strong_anisotropy_draws_a_warning(cells):
         gs.Stepper(crystal(phi, strength), 0.1)
 
 
+def test_a_boundary_between_two_fields_has_herrings_limit():
+    domain = box((4, 4), 10.0)
+    a = field(domain, lambda x: (1 + np.tanh(x[0] - 5)) / 2, name="a")
+    b, strength = field(domain, name="b"), fem.Constant(domain, 0.066)
+    b.x.array[:] = 1 - a.x.array
+    n, slopes = gs.normal(a - b), grad(a) ** 2 + grad(b) ** 2
+    facets = ((1 + strength * ufl.cos(4 * ufl.atan2(n[1], n[0]))) ** 2 - 1) * slopes
+    flow = gs.GradientFlow([gs.Nonconserved(a), gs.Nonconserved(b)], slopes * dx, facets * dx)
+    with warnings.catch_warnings(action="error"):
+        gs.Stepper(flow, 0.1)
+    strength.value = 0.068
+    with pytest.warns(gs.AccuracyWarning, match="of 'a' and 'b' is too strong"):
+        gs.Stepper(flow, 0.1)
+
+
 def test_normal_needs_a_scalar_field():
     phi = field(box((2, 2)))
     for wrong in (1.0, grad(phi), phi * dx):

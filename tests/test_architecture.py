@@ -8,7 +8,7 @@ import pytest
 from launch import ROOT
 
 PACKAGE = ROOT / "gsav_fem"
-COMMON = {"_version", "arguments", "errors", "parallel"}
+COMMON = {"_version", "arguments", "errors", "notebook", "parallel"}
 MAY_IMPORT = {
     "flow": set(),
     "galerkin": {"flow"},
@@ -16,7 +16,7 @@ MAY_IMPORT = {
     "system": {"flow", "galerkin", "linear"},
     "method": {"galerkin", "linear", "system"},
     "control": {"linear", "method"},
-    "checks": {"galerkin", "linear", "method"},
+    "checks": {"flow", "galerkin", "linear", "method"},
     "run": {"flow", "galerkin", "linear", "system", "method", "control", "checks", "io"},
     "io": {"flow"},
     "meshfiles": set(),

@@ -33,8 +33,60 @@ def test_a_coarse_mesh_is_named_once(spacings, lumped, dt):
 def test_a_wall_that_lets_no_mass_in_is_named():
     c = field(box([40]))
     dynamics = gs.Conserved(c, bcs=[gs.Dirichlet(1.0, lambda x: np.isclose(x[0], 1))])
-    with pytest.warns(gs.ResolutionWarning, match="Dirichlet.*chemical_potential"):
+    with pytest.warns(gs.ResolutionWarning, match="^No mass.*Dirichlet.*chemical_potential"):
         run(gs.GradientFlow(dynamics, c**2 / 2 * dx, None), 5)
+
+
+def mesh_warnings(flow, t_end, **options):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        run(flow, t_end, **options)
+    return [str(w.message) for w in caught if w.category is gs.ResolutionWarning]
+
+
+@pytest.mark.parametrize("lumped", [False, True])
+@pytest.mark.parametrize("kind", [gs.Conserved, gs.Nonconserved])
+def test_a_coarser_mesh_is_no_less_sure_to_be_named(kind, lumped):
+    for cells in (100, 40, 15, 6):
+        c = field(box([cells], 200.0), lambda x: np.tanh(x[0] - 90.3))
+        energy = grad(c) ** 2 / 2 * dx, (c**2 - 1) ** 2 / 4 * dx
+        assert len(mesh_warnings(gs.GradientFlow(kind(c), *energy, lumped=lumped), 20)) == 1
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize(("cells", "offset"), [(8, 0.0), (12, 3.0), (32, 3.0)])
+def test_a_bending_energy_moves_its_circle_or_names_the_mesh(cells, offset):
+    p = field(domain := box([cells], 24.0), lambda x: np.tanh((10 - x[0]) / 2**0.5), 4)
+    rest = (3 * p**2 - 1) * grad(p) ** 2 + (p**3 - p) ** 2 / 2 + fem.Constant(domain, offset)
+    options = {"weight": 2 + ufl.SpatialCoordinate(domain)[0], "lumped": True}
+    flow = gs.GradientFlow(gs.Nonconserved(p), gs.SquaredLaplacian(p, 1), rest * dx, **options)
+    said = mesh_warnings(flow, 2e4)
+    radius = 2 + gs.analysis.domain_sizes(p, 0)[0]
+    is_right = radius == pytest.approx((12**4 + 4e4) ** 0.25, rel=0.01)  # Willmore flow
+    assert is_right == (cells == 32) == (not said)
+    assert all("second derivatives" in text for text in said)
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize(
+    ("way", "lumped", "peclet", "width", "wiggles"),
+    [
+        ("flux", False, 50, 0.1, True),
+        ("flux", True, 50, 5, True),
+        ("source", False, 50, 0.1, True),
+        ("flux", False, 2, 0.1, False),
+        ("flux", False, 50, 8, False),
+        ("flux with its own diffusion", False, 50, 0.1, False),
+    ],
+)
+def test_a_carried_front_that_overshoots_is_named(way, lumped, peclet, width, wiggles):
+    c = field(box([120], 120.0), lambda x: np.tanh((20.3 - abs(x[0] - 40)) * 2.2 / width) / 2)
+    terms = {"source": -c.dx(0)} if way == "source" else {"flux": c - ("own" in way) * c.dx(0) / 2}
+    dynamics = gs.Conserved(c, 1 / peclet, **terms)
+    flow = gs.GradientFlow(dynamics, c**2 / 2 * dx, None, periodic=True, lumped=lumped)
+    said = mesh_warnings(flow, 40)
+    overshoots = c.function_space.mesh.comm.allreduce(np.sum(np.abs(c.x.array) > 0.52)) > 0
+    assert overshoots == wiggles and len(said) == wiggles
+    assert all("false waves" in text for text in said)
 
 
 @pytest.mark.parametrize("degree", [1, 3])

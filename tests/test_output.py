@@ -172,7 +172,7 @@ def test_a_terminal_gets_one_line_that_fits(launched):
     with open(device, "w") as terminal, redirect_stderr(terminal):
         if launched:
             code = "from runs import *; import gsav_fem; gsav_fem.solve(small(), 20, DT)"
-            command = [MPIRUN, "-n", "2", sys.executable, "-c", code]
+            command = [MPIRUN, "-n", "2", sys.executable, "-W", "ignore", "-c", code]  # of the mesh
             streams = {"stdin": subprocess.DEVNULL, "stderr": terminal}
             subprocess.run(command, cwd=ROOT / "tests", timeout=100, check=True, **streams)
         else:

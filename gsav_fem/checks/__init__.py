@@ -10,6 +10,7 @@ from .regrowth import Regrowth
 from .resolution import Resolution
 from .run import Run
 from .seeds import TransformSeeds
+from .wiggles import Wiggles
 
 
 class Diagnosis(Protocol):
@@ -26,6 +27,7 @@ class Diagnoses:
     def __init__(self, run: Run, names: Sequence[str], dt: float | None) -> None:
         self._run, self._names, self._dt = run, names, dt
         self._waiting: list[Diagnosis] = []
+        self._mesh: list[Diagnosis] = []  # one warning of theirs is enough
         self._reported: list[Warning] = []
         self._logarithms: Logarithms | None = None
         self._regrowth: Regrowth | None = None
@@ -38,7 +40,8 @@ class Diagnoses:
         if self._logarithms is None or self._regrowth is None:
             run = self._run
             self._logarithms, self._regrowth = Logarithms(run, self._dt), Regrowth(run, self._names)
-            self._waiting = [self._logarithms, Resolution(run, self._names), TransformSeeds(run)]
+            self._mesh = [Wiggles(run, self._names), Resolution(run, self._names)]
+            self._waiting = [self._logarithms, *self._mesh, TransformSeeds(run)]
             self._waiting += [NegativeMobility(run), self._regrowth]
         self._regrowth.restart()
         self._logarithms.lower()
@@ -51,9 +54,12 @@ class Diagnoses:
             self._logarithms.lower()
         # A fixed step that is far too long leaves ripples for a while. The mesh is not to blame.
         look = at_output or (due and not self._astray)
-        found = {each: each.check() for each in self._waiting} if look else {}
-        self._waiting = [each for each in self._waiting if found.get(each) is None]
-        warnings = [warning for warning in found.values() if warning]
+        warnings = []
+        for each in self._waiting if look else ():
+            if each in self._waiting and (warning := each.check()):
+                warnings.append(warning)
+                done = self._mesh if each in self._mesh else [each]
+                self._waiting = [other for other in self._waiting if other not in done]
         self._reported += warnings
         return warnings
 

@@ -40,7 +40,7 @@ class TransformSeeds:
         if growth < self.LATE or not anywhere(run.problem.comm, self._quiet.any()):
             return None
         return AccuracyWarning(
-            "The tensor solver spreads round-off over the whole box. A part of this box starts at "
+            "The fast solver for boxes spreads round-off everywhere. A part of this box starts at "
             f"rest in an unstable state, where by t = {run.observables.t:g} that round-off has "
             'grown large. Use solver="direct", which leaves such a region at rest.'
         )

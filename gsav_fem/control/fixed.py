@@ -79,13 +79,16 @@ class Tally:
         """The first sign that the step is too long, and the cure."""
         if np.abs(new.xi - 1).max(initial=0) > ASTRAY:
             worst = new.xi[np.abs(new.xi - 1).argmax()]
-            return f"ξ = {worst:.3g} has strayed from 1. {SHORTER} G=Exp() keeps ξ nearest to 1."
+            return (
+                f"the scheme's factor ξ on the force has strayed from 1 to {worst:.3g}. "
+                f"{SHORTER} G=Exp() keeps ξ nearest to 1."
+            )
         # The first steps from a rough start shed energy that D does not count.
         # Nor does e know of the first push of a source on a field at rest.
         floor = SLIGHT * scale.size if self.steps > ROUGH_STEPS else scale.size / 2 + self.doubt
         if (drift := abs(new.carried - new.potential.sum())) > ASTRAY * self.dissipated + floor:
             return (
-                f"the modified energy has drifted {drift:.3g} from the true one. {SHORTER} "
+                f"the scheme's own account of the energy has drifted by {drift:.3g}. {SHORTER} "
                 'relax=True and stabilizer="auto" help too.'
             )
         rise = new.net_energy - self.doubt - self.lowest_energy
@@ -98,6 +101,6 @@ class Tally:
         if self.error > OF_PATH * self.path + OF_AMPLITUDE:
             return (
                 f"the steps' errors add up to {self.error:.2g} times the fields' amplitude, so "
-                f"the solution lags. {SHORTER} A stabiliser adds to the lag."
+                f"the solution lags. {SHORTER}"
             )
         return None

@@ -71,6 +71,7 @@ def check_energy(potentials: Sequence[ufl.Form], fields: Collection[fem.Function
         names = " and ".join(repr(field.name) for field in fields)
         raise ValueError(
             f"The potential is more than quadratic in {names}, but an Equilibrium is found by one "
-            "linear solve. Use small strains and a linear response, or let the field relax by "
-            "Nonconserved dynamics with a large mobility."
+            "linear solve. Use small strains and a linear response, or make one scalar Function "
+            "for each component, join them with ufl.as_vector, and give each Nonconserved "
+            "dynamics with a large mobility."
         )

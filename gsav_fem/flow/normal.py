@@ -22,7 +22,7 @@ def normal(field: Expr) -> Expr:
 
     Where the field is flat it is the unit vector along x, with no derivative. A potential that
     holds it gets the quadrature that it would get with a constant direction. If the anisotropy is
-    too strong to be well posed, `solve` warns.
+    so strong that interfaces would wrinkle, `solve` warns.
 
     Args:
         field: a scalar Function, or a scalar UFL expression in some, such as a difference.

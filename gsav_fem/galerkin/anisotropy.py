@@ -4,6 +4,8 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 import ufl
@@ -11,9 +13,16 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from ..errors import AccuracyWarning
-from ..flow.expressions import cellwise, has_second_derivatives, owned_cells, tabulator, terminals
+from ..flow.expressions import (
+    Expr,
+    cellwise,
+    has_second_derivatives,
+    owned_cells,
+    tabulator,
+    terminals,
+)
 from ..flow.normal import directions
-from ..parallel import Array, anywhere
+from ..parallel import Array, anywhere, reduce
 from .operators import DiscreteField
 from .potentials.potential import cells_of
 from .space import Space
@@ -31,55 +40,86 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 def warn_if_ill_posed(
     energies: Sequence[ufl.Form], functions: Sequence[fem.Function], fields: Sequence[DiscreteField]
 ) -> None:
-    """Check each field under a `normal` that no higher derivative holds. Collective."""
+    """Check each `normal` whose fields no higher derivative holds. Collective."""
     parts = [part for form in energies for part in form.integrals_by_type("cell")]
-    turning = [terminals(node) for part in parts for node in directions(part.integrand())]
-    for function, field in zip(functions, fields, strict=True):
-        mesh = function.function_space.mesh
-        if not any(function in used for used in turning) or field.squared:
-            continue
-        form = expand_derivatives(ufl.Form(parts))
-        if (
-            has_second_derivatives(form, [function])
-            or not 1 < mesh.topology.dim == mesh.geometry.dim
+    mesh = fields[0].space.V.mesh
+    if not 1 < mesh.topology.dim == mesh.geometry.dim:
+        return
+    along_x: dict[tuple[int, ...], Expr] = {}  # the slope of each normal's argument
+    for node in (node for part in parts for node in directions(part.integrand())):
+        slope, found = node.ufl_operands[1], terminals(node)
+        held = tuple(i for i, function in enumerate(functions) if function in found)
+        if held and node.ufl_operands[2] == 1:  # only x's is 1 where the field is flat
+            along_x.setdefault(held, slope)
+    form = expand_derivatives(ufl.Form(parts)) if along_x else None
+    probe = None
+    for held, slope in along_x.items():
+        if any(fields[i].squared for i in held) or has_second_derivatives(
+            form, [functions[i] for i in held]
         ):
             continue
-        if anywhere(mesh.comm, _is_concave(form, function, field.space)):
+        probe = probe or _Probe(form, functions, [*along_x.values()], fields[0].space)
+        if anywhere(mesh.comm, probe.is_concave(held, slope, fields[held[0]].space.spacing)):
+            names = " and ".join(repr(functions[i].name) for i in held)
             warnings.warn(
-                f"The anisotropy of {function.name!r} is too strong to be well posed: the energy "
-                "is not convex in the gradient, so the interface wrinkles at the scale of the "
-                "mesh. Weaken it, or round the corners with SquaredLaplacian(field, c) in "
-                "quadratic.",
+                f"The anisotropy of {names} is too strong: a flat interface in some directions "
+                "has more energy than a zigzag, so it wrinkles at the scale of the mesh. Weaken "
+                "it, or round the corners with SquaredLaplacian(field, c) in quadratic.",
                 AccuracyWarning,
                 skip_file_prefixes=(_PACKAGE,),
             )
 
 
-def _is_concave(form: ufl.Form, function: fem.Function, space: Space) -> bool:
-    """Whether the energy bends down as a steep gradient turns, in some of this rank's cells."""
-    mesh, parts = space.V.mesh, form.integrals()
-    slope = fem.Constant(mesh, np.zeros(mesh.geometry.dim))
-    densities = [ufl.replace(part.integrand(), {ufl.grad(function): slope}) for part in parts]
-    centre = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
-    tabulate = tabulator([cellwise(density, mesh) for density in densities], mesh, centre)
-    regions = [cells_of(part, space) for part in parts]
-    some = [region[:: len(region) // CELLS + 1] for region in regions]
-    cells = np.intersect1d(owned_cells(mesh), np.concatenate(some))
-    covered = np.array([np.isin(cells, region) for region in regions]).T
-    size = max(mesh.comm.allgather(np.abs(function.x.array).max(initial=0))) or 1.0
-    steep = size / space.spacing
+class _Probe:
+    """The energy in some of this rank's cells, at gradients that are given."""
 
-    def energy(direction: Array) -> Array:
-        slope.value = steep * direction
-        return np.sum(tabulate(cells)[:, 0], axis=1, where=covered)
+    def __init__(
+        self, form: ufl.Form, functions: Sequence[fem.Function], slopes: list[Expr], space: Space
+    ) -> None:
+        self._mesh, self._functions, self._slopes = space.V.mesh, functions, slopes
+        mesh, parts = self._mesh, form.integrals()
+        self._given = [fem.Constant(mesh, np.zeros(mesh.geometry.dim)) for _ in functions]
+        given = dict(zip(map(ufl.grad, functions), self._given, strict=True))
+        exprs = [*(part.integrand() for part in parts), *map(expand_derivatives, slopes)]
+        centre = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+        exprs = [cellwise(ufl.replace(expr, given), mesh) for expr in exprs]
+        self._tabulate = tabulator(exprs, mesh, centre)
+        regions = [cells_of(part, space) for part in parts]
+        some = [region[:: len(region) // CELLS + 1] for region in regions]
+        self._cells = np.intersect1d(owned_cells(mesh), np.concatenate(some))
+        self._covered = np.array([np.isin(self._cells, region) for region in regions]).T
 
-    for direction, tangents in _frames(mesh.geometry.dim) if len(cells) else ():
-        middle = energy(direction)
-        for turn in TURN * tangents:
-            bend = energy(direction + turn) + energy(direction - turn) - 2 * middle
-            if (bend < CONCAVE * np.abs(middle)).any():
-                return True
-    return False
+    def is_concave(self, held: Sequence[int], slope: Expr, spacing: float) -> bool:
+        """Whether the energy bends down as a steep interface of these fields turns. Collective.
+
+        Across it the normal's argument rises, so in `normal(a - b)` a rises while b falls.
+        """
+        mesh, parts = self._mesh, self._covered.shape[1]
+        column = parts + [each is slope for each in self._slopes].index(True)
+        along_x = np.eye(mesh.geometry.dim)[0]
+        base = self._at({})[:, column]
+        rises = [np.nansum(self._at({i: along_x})[:, column] - base) for i in held]
+        sizes = [np.abs(self._functions[i].x.array).max(initial=0) for i in held]
+        steep = (reduce(mesh.comm, sizes, MPI.MAX).max() or 1.0) / spacing
+        signs = np.where(reduce(mesh.comm, rises) < 0, -steep, steep)
+
+        def energy(direction: Array) -> Array:
+            table = self._at(dict(zip(held, np.outer(signs, direction), strict=True)))
+            return np.asarray(np.sum(table[:, :parts], axis=1, where=self._covered))
+
+        for direction, tangents in _frames(mesh.geometry.dim) if len(self._cells) else ():
+            middle = energy(direction)
+            for turn in TURN * tangents:
+                bend = energy(direction + turn) + energy(direction - turn) - 2 * middle
+                if (bend < CONCAVE * np.abs(middle)).any():
+                    return True
+        return False
+
+    def _at(self, gradients: dict[int, Array]) -> Array:
+        """The other fields are flat."""
+        for i, constant in enumerate(self._given):
+            constant.value = gradients.get(i, 0)
+        return self._tabulate(self._cells)[:, 0]
 
 
 def _frames(dim: int) -> Iterator[tuple[Array, Array]]:

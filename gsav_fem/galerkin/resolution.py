@@ -1,5 +1,6 @@
 """How many nodes lie across a field's sharpest interface."""
 
+from collections.abc import Callable
 from functools import cache
 from itertools import product
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
-from ..parallel import Array, Indices
+from ..parallel import Array, Indices, Mask
 from .space import Space
 
 # Derived: tanh(x/δ) rises from 10% to 90% of its range over this many δ.
@@ -29,11 +30,18 @@ class Interface(NamedTuple):
     place: tuple[float, ...]
 
 
-def sharpest(space: Space, x: Array, low: float, high: float, most: float) -> Interface:
+def sharpest(
+    space: Space,
+    x: Array,
+    low: float,
+    high: float,
+    most: float,
+    counts: Callable[[Indices, Array], Mask] | None = None,
+) -> Interface:
     """Where the field x passes most quickly between two levels, if in `most` spacings or fewer.
 
     On a tanh profile, atanh of the field grows by h/δ from node to node, wherever the nodes lie.
-    Collective.
+    `counts` gets cells and the vectors between their neighbours, and says which count. Collective.
     """
     mesh, element = space.V.mesh, space.element
     points, pairs, edges = _lattice(element.cell_type, element.degree)
@@ -53,7 +61,10 @@ def sharpest(space: Space, x: Array, low: float, high: float, most: float) -> In
         rise = np.abs(np.subtract(*np.arctanh(np.clip([a, b], -PLATEAU, PLATEAU))))
         rise[(a * b > 0) & (np.abs(a - b) < 2 * JUMP)] = 0
         ends = (geometry[0, :, :, 0] @ mesh.geometry.x[corners[batch[steep]]])[:, pairs]
-        lengths = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
+        steps = (ends[:, :, 0] - ends[:, :, 1])[:, :, : mesh.geometry.dim]
+        lengths = np.linalg.norm(steps, axis=2)
+        if counts:
+            rise[~counts(batch[steep], steps)] = 0
         # The diagonals of a square that was cut into simplices are not its spacing.
         by_edge = np.column_stack([lengths[:, edges == e].mean(axis=1) for e in np.unique(edges)])
         rise[np.argsort(np.argsort(by_edge))[:, edges] >= mesh.topology.dim] = 0
