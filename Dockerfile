@@ -27,10 +27,11 @@ RUN python3 -m venv /opt/venv \
     && pip install --no-cache-dir --editable ".[dolfinx,meshes,images,test]"
 COPY . .
 
+# The sticky folders let any user's script write its pictures and results, and remove no others.
 RUN useradd --create-home gsav \
     && chmod -R a+rX . \
     && python -m compileall -q gsav_fem \
-    && install -d -m 1777 results
+    && install -d -m 1777 . results
 USER gsav
 
 CMD ["mpirun", "-n", "2", "python", "demos/spinodal.py"]

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from .io.saved import load
 from .parallel import on_root
-from .plot import overview
+from .plot import marks, overview
 from .plot.films import film
 
 
@@ -44,15 +44,22 @@ def _parser() -> argparse.ArgumentParser:
 def _show(args: argparse.Namespace) -> None:
     run = load(args.out)
     print(on_root(run.comm, lambda: overview.describe(run)), end="\n\n", flush=True)
-    picture = args.picture or args.out / "show.png"
+    picture = args.picture or on_root(run.comm, lambda: marks.free_name(args.out / "show.png"))
     try:
+        _make_way(picture, run.comm)
         overview.draw(run, picture, args.time)
     except OSError as error:
         raise OSError(f"Cannot save {picture} ({error}). Name a file with --picture.") from None
     print(f"The picture is {picture}", flush=True)
     if args.film:
+        _make_way(args.film, run.comm)
         film(run, args.film)
         print(f"The film is {args.film}")
+
+
+def _make_way(file: Path, comm: MPI.Comm) -> None:
+    if aside := on_root(comm, lambda: marks.move_aside(file.expanduser())):
+        print(f"gsav-fem did not write {file}, so that file is now {aside}", flush=True)
 
 
 if __name__ == "__main__":

@@ -293,3 +293,17 @@ def test_another_process_is_read_as_it_runs_and_after_a_kill(folder):
         job.communicate()
     assert check() >= seen
     assert "of 1000000000" in mpirun(1, "-m", "gsav_fem", "show", folder).stdout
+
+
+def test_show_replaces_only_its_own_files(folder):
+    run(small(), 0.5, 0.25, out=folder)
+    named = [folder / name for name in ("a.pdf", "a.svg", "a.gif")]
+    for file in (folder / "show.png", *named):
+        file.write_text("mine")
+    for _ in range(2):
+        assert main(["show", str(folder), "--film", str(named[2])]) == 0
+        assert not any(main(["show", str(folder), "--picture", str(file)]) for file in named[:2])
+    kept = {file.name for file in folder.glob("*.*") if file.read_bytes() == b"mine"}
+    assert kept == {"show.png", "a_earlier_1.pdf", "a_earlier_1.svg", "a_earlier_1.gif"}
+    assert sorted(file.name for file in folder.glob("show*")) == ["show.png", "show_1.png"]
+    assert len(list(folder.glob("a*"))) == 6 and Image.open(named[2]).n_frames == 2

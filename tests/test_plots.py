@@ -122,3 +122,13 @@ def test_bad_arguments():
     ]:
         with pytest.raises(error, match=cause):
             plot(subject, **options)
+
+
+@pytest.mark.parametrize("corner", [(20, 1), (1, 20)])
+def test_a_colour_bar_runs_along_a_slender_domain(corner):
+    domain = mesh.create_rectangle(MPI.COMM_SELF, [(0, 0), corner], (4, 4))
+    field = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+    figure = plot_field(field).figure
+    figure.draw_without_rendering()
+    picture, bar = (ax.get_window_extent().size for ax in figure.axes)
+    assert bar == pytest.approx(picture, rel=0.3)

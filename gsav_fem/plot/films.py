@@ -12,9 +12,11 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from .. import notebook
 from ..arguments import as_list, positive
 from ..io.saved import SavedRun, load
 from ..parallel import on_root, reduce, together
+from . import marks
 from .plots import File, plot_field, widened
 
 if TYPE_CHECKING:
@@ -38,7 +40,8 @@ def film(
     """Save a film of a run, with one picture for each time at which it saved fields. Collective.
 
     Args:
-        run: The folder `out` of `solve`, or what `load` returned.
+        run: The folder `out` of `solve`, or what `load` returned. If only one group of ranks
+            makes this call, give `load(out, comm)`.
         path: A .gif file, or an .mp4 file if the program ffmpeg is installed.
         fields: The name of a field, or several to show side by side. By default all.
         times: Which of the saved times to show. By default all.
@@ -68,7 +71,7 @@ def film(
         )
     comm, figure, title = run.comm, Figure(), style.pop("title", None)
     arrange(figure, len(names))
-    recording = _recording(figure, Path(path).expanduser(), fps, dpi)
+    recording = _recording(figure, file := Path(path).expanduser().absolute(), fps, dpi)
     with ExitStack() as stack:
         with together(comm):
             writer = stack.enter_context(recording) if comm.rank == 0 else None
@@ -82,6 +85,13 @@ def film(
                 plot_field(drawable(run.field(name, t)), ax=ax, limits=span, **style)
             on_root(comm, lambda: writer and writer.grab_frame())
         on_root(comm, stack.close)
+    notebook.show_later(lambda: _inline(file))
+
+
+def _inline(file: Path) -> Any:
+    from IPython.display import Image, Video
+
+    return Video(file, embed=True) if file.suffix.lower() == ".mp4" else Image(filename=file)
 
 
 def arrange(figure: "Figure", count: int) -> list[Any]:
@@ -131,10 +141,10 @@ def _recording(
             "(apt install ffmpeg), or name a .gif file."
         )
     file.parent.mkdir(parents=True, exist_ok=True)
-    draft = file.absolute().with_name(f".film-{os.getpid()}{file.suffix.lower()}")
+    draft = file.with_name(f".film-{os.getpid()}{file.suffix.lower()}")
     draft.touch()  # fails now, and not after the last picture, if the folder is read-only
     try:
-        writer = kind(fps=fps)
+        writer = kind(fps=fps, metadata={"comment": marks.MARK})
         writer.setup(figure, draft, dpi)
         try:
             yield writer
@@ -143,6 +153,8 @@ def _recording(
                 writer.finish()
             raise
         writer.finish()
+        if kind is PillowWriter:
+            marks.add_to_gif(draft)
         draft.replace(file)
     finally:
         draft.unlink(missing_ok=True)

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping
 from datetime import timedelta
 from typing import Any
 
-from ..io.identity import PROBED
+from ..io.identity import BY_TERM, PROBED
 from ..io.saved import SavedRun, read_calls, read_checkpoint
 from ..parallel import on_root
+from . import marks
 from .films import arrange, drawable
 from .plots import File, plot_energy, plot_field, save
 
@@ -22,7 +23,7 @@ def describe(run: SavedRun) -> str:
     calls, t = read_calls(run.folder), run.history["t"]
     checkpoint = read_checkpoint(run.folder).get("t")
     last = {name: c[-1].tolist() for name, c in run.history.items() if len(t) and c.size}
-    problem = {k: v for k, v in run.settings["problem"].items() if k not in PROBED}
+    problem = {k: v for k, v in run.settings["problem"].items() if k not in PROBED + BY_TERM}
     facts = {
         "run": str(run.folder),
         "state": _state(run),
@@ -50,7 +51,7 @@ def draw(run: SavedRun, path: File, t: float | None = None) -> None:
     if len(times):
         crowded = times[0] >= 0 and times[len(times) // 2] < CROWDED * times[-1]
         plot_energy(run, ax=chart, log_time=crowded, comm=run.comm)
-    on_root(run.comm, lambda: save(figure, path))
+    on_root(run.comm, lambda: save(figure, path, **marks.for_picture(path)))
 
 
 def _state(run: SavedRun) -> str:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from .. import notebook
 from ..flow.gradient_flow import bounding_box
 from ..io.sampling import check_field
 from ..parallel import Array, on_root
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.colors import Colormap
 
 type File = str | os.PathLike[str]
+
+SLENDER = 2  # tuned: a picture with sides in a larger ratio has its colour bar along the longer one
 
 
 def plot_field(
@@ -102,7 +106,7 @@ def plot_field(
         else:
             drawing.projected(axes, data, view, scale)
         if colorbar and gdim > 1:
-            axes.figure.colorbar(scale, ax=axes).set_label(field.name, parse_math=False)
+            _add_bar(axes, scale, own=ax is None).set_label(field.name, parse_math=False)
         _finish(axes, title, path)
         drawn.append(axes)
 
@@ -117,11 +121,11 @@ def plot_energy(
     ax: "Axes | None" = None,
     title: str | None = None,
     log_time: bool = False,
-    comm: MPI.Comm = MPI.COMM_WORLD,
+    comm: MPI.Comm | None = None,
 ) -> "Axes | None":
     """Draw the true and the modified energy against time.
 
-    Rank 0 of `comm` draws. No messages are sent, so the other ranks need not call this.
+    The run's first rank draws. No messages are sent, so the other ranks need not call this.
 
     Args:
         result: What `solve` or `load` returned, or its history.
@@ -129,7 +133,7 @@ def plot_energy(
         ax: Axes to draw on in place of a new figure. Only those of rank 0 are used.
         title: Plain text.
         log_time: Use a logarithmic time axis, which leaves out times up to 0.
-        comm: The ranks that share the result.
+        comm: The ranks that share the result, if they are not those that made it.
 
     Returns:
         The axes on rank 0, and None elsewhere.
@@ -141,13 +145,16 @@ def plot_energy(
     Example:
         >>> ax = gs.plot_energy(gs.solve(flow, 1), "energy.pdf", log_time=True)
     """
-    t, energy, modified = _columns(getattr(result, "history", result))
+    history = getattr(result, "history", result)
+    t, energy, modified = _columns(history)
     shown = t > 0 if log_time else np.ones(len(t), dtype=bool)
     if not shown.any():
         raise ValueError("The history has no times to show; log_time needs positive ones.")
     if path is not None:
         _prepare(path)  # on every rank, so that all learn of a bad path
-    if comm.rank != 0:
+    # Rank 0 of the whole job may have gathered the results of other groups.
+    drawers = (0, getattr(history, "leader", 0)) if comm is None else (0,)
+    if (comm or MPI.COMM_WORLD).rank not in drawers:
         return None
     axes = _axes(ax)
     marker = "o" if shown.sum() == 1 else None
@@ -205,10 +212,26 @@ def _axes(ax: "Axes | None") -> "Axes":
     from matplotlib.figure import Figure
 
     if ax is None:
-        return Figure(layout="compressed").add_subplot()
+        figure = Figure(layout="compressed")
+        notebook.show_later(lambda: _inline(figure))
+        return figure.add_subplot()
     if not isinstance(ax, Axes):
         raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     return ax
+
+
+def _inline(figure: Any) -> Any:
+    from IPython.display import Image
+
+    figure.savefig(data := BytesIO(), format="png", bbox_inches="tight")
+    return Image(data.getvalue())
+
+
+def _add_bar(ax: "Axes", scale: Any, own: bool) -> Any:
+    width, height = (1, 1) if ax.name == "3d" else ax.dataLim.size
+    if own and max(width, height) > SLENDER * min(width, height):
+        ax.figure.figure.set_layout_engine("constrained")  # or the bar shrinks with the short side
+    return ax.figure.colorbar(scale, ax=ax, location="bottom" if width > SLENDER * height else None)
 
 
 def _prepare(path: File) -> Path:
@@ -229,6 +252,6 @@ def _finish(ax: "Axes", title: str | None, path: File | None) -> None:
         save(ax.figure.figure, path)  # the whole figure, if the axes are in a subfigure
 
 
-def save(figure: Any, path: File) -> None:
+def save(figure: Any, path: File, **options: Any) -> None:
     """Save the figure in the format that the suffix names, and make its folder if need be."""
-    figure.savefig(_prepare(path), dpi=150, bbox_inches="tight")
+    figure.savefig(_prepare(path), dpi=150, bbox_inches="tight", **options)
