@@ -1,10 +1,7 @@
 """The demos of crystals, at small sizes and with the default steps, against outside values."""
 
-from functools import cache
-
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 
 from scripts import demo, falls
 
@@ -51,41 +48,18 @@ def test_only_the_seed_above_the_critical_radius_grows(folder):
     assert found.curves[1.01][1][-1] == pytest.approx(0.0962327, rel=0.02)
 
 
-@cache
-def lone_seed():
-    """The ages and radii of one seed of benchmark 8b, by finite volumes in the radius."""
-    edges = np.linspace(0, 300, 1501)
-    r, areas = (edges[1:] + edges[:-1]) / 2, np.diff(edges**2) / 2
-
-    def rate(t, phi):
-        flux = edges * np.diff(phi, prepend=phi[0], append=phi[-1]) / edges[1]
-        force = 2 * phi * (1 - phi) * (1 - 2 * phi) - 10 / 2**0.5 * (phi * (1 - phi)) ** 2
-        return np.diff(flux) / areas - force
-
-    start, ages = (1 - np.tanh((r - 2.2) / 2**0.5)) / 2, np.arange(250.0)
-    found = solve_ivp(rate, (0, 250), start, "LSODA", ages, rtol=1e-5, lband=1, uband=1)
-    return ages, np.sqrt(2 * areas @ found.y)
-
-
-def covered(times, side, centres, births):
-    """The part of a periodic square under discs that grow as a lone seed does."""
-    ages, radii = lone_seed()
-    points = side * (np.indices((200, 200)).reshape(2, -1).T + 0.5) / 200
-    distances = np.linalg.norm((points[:, None] - centres + side / 2) % side - side / 2, axis=2)
-    arrivals = (births + np.interp(distances, radii, ages)).min(axis=1)
-    return np.searchsorted(np.sort(arrivals), times) / len(points)
-
-
 def test_avrami_exponents_lie_within_the_spread_of_the_reference_runs(folder):
     found = demo("avrami", "", folder)
     assert found.exponents["8b"] == pytest.approx(1.98, abs=0.08)
     # The exponent of the nine seeds of this small 8c is luck, but geometry knows each draw's curve.
     for case, (times, extended) in found.curves.items():
-        solid = covered(times, *found.seeds[case])
+        solid = found.covered(times, *found.seeds[case])
         assert 1 - np.exp(-extended) == pytest.approx(solid, abs=0.015), case
     exponents, times, random = [], np.arange(600.0), np.random.default_rng(0)
     for _ in range(10):  # and it gives the reference exponent of 8c at the benchmark's size
-        solid = covered(times, 1000, random.uniform(0, 1000, (100, 2)), random.uniform(0, 600, 100))
+        solid = found.covered(
+            times, 1000, random.uniform(0, 1000, (100, 2)), random.uniform(0, 600, 100)
+        )
         fitted = (solid > 0.02) & (solid < 0.9)
         exponents.append(np.polyfit(*np.log([times[fitted], -np.log(1 - solid[fitted])]), 1)[0])
     assert np.mean(exponents) == pytest.approx(3.08, abs=0.26)
