@@ -18,7 +18,8 @@ nav:
       - migrating.md
   - Use:
       - energy.md
-      - crystals.md
+      - equilibrium.md
+      - anisotropy.md
       - starts.md
       - kinetics.md
       - meshes.md

@@ -112,7 +112,7 @@ for case in list(CASES)[: args.rows]:
 def chart(ax: Any) -> None:
     for case, curve in curves.items():
         ax.loglog(*curve, label=case)
-    ax.set(xlabel="t", ylabel="−ln(1 − Y)", ylim=(4e-3, None))
+    ax.set(xlabel="t", ylabel="−ln(1 − Y)", ylim=(1.5e-3, None))
 
 
 demo.picture(args, panels, chart=chart, limits=(0, 1))
