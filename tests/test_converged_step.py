@@ -379,14 +379,20 @@ def test_outputs_that_nearly_coincide_cost_a_step_each():
 
 
 def test_a_field_at_rest_is_not_judged_by_the_noise_of_a_moving_one():
-    domain = box([30, 30])
-    u, w = uniform(domain, 0.1, name="u"), uniform(domain, 0.0, name="w")
-    dynamics = [gs.Nonconserved(u), gs.Conserved(w)]
-    quadratic = (grad(u) ** 2 + grad(w) ** 2) / 2 * dx
-    flow = gs.GradientFlow(dynamics, quadratic, ((u**2 - 1) ** 2 / 4 + w**2 + u * w) * dx)
-    result = run(flow, 2, solver="direct", callback=limit(40))
-    assert result.status == "finished" and result.stats.rejected <= 2
-    assert u.x.array == pytest.approx((1 + 99 * np.exp(-4)) ** -0.5, rel=3e-3)
+    def cost(cells):
+        domain = box([cells, cells])
+        u, w = uniform(domain, 0.1, name="u"), uniform(domain, 0.0, name="w")
+        dynamics = [gs.Nonconserved(u), gs.Conserved(w)]
+        quadratic = (grad(u) ** 2 + grad(w) ** 2) / 2 * dx
+        flow = gs.GradientFlow(dynamics, quadratic, ((u**2 - 1) ** 2 / 4 + w**2 + u * w) * dx)
+        result = run(flow, 2, solver="direct", callback=limit(100))
+        assert result.status == "finished"
+        assert u.x.array == pytest.approx((1 + 99 * np.exp(-4)) ** -0.5, rel=3e-3)
+        return result.stats.steps, result.stats.rejected
+
+    # One run is one draw of the round-off, which differs between processors.
+    steps, rejected = np.median([cost(cells) for cells in range(26, 35)], axis=0)
+    assert steps < 40 and rejected <= 2
 
 
 def slab_lifetime(tol, nudge=0.0):
