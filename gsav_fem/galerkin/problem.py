@@ -204,7 +204,9 @@ class Problem:
             field.prescribe()
             if field.prescribed is not None:
                 held = np.where(np.isnan(field.prescribed), x[field.part], field.prescribed)
-                x[field.part] = held - (field.excess(held - x[field.part]) if keep_mass else 0)
+                if keep_mass:
+                    held -= field.excess(held - x[field.part])
+                x[field.part] = held
         bad = reduce(self.comm, [np.sum(~np.isfinite(x[field.part])) for field in self.fields])
         for count, function in zip(bad, self.flow.fields, strict=True):
             if count:
