@@ -24,6 +24,21 @@ def test_an_import_without_dolfinx_explains_both_routes(tmp_path):
     assert 'pip install ".[dolfinx]"' in error and "your own DOLFINx" in error
 
 
+def test_an_installed_package_has_every_file(tmp_path):
+    """The other tests import the checkout, so they would not miss one."""
+    skipped = shutil.ignore_patterns("__pycache__")
+    source = shutil.copytree(ROOT / "gsav_fem", tmp_path / "gsav_fem", ignore=skipped)
+    for name in ("setup.cfg", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, tmp_path)
+    command = [sys.executable, "-c", "import setuptools; setuptools.setup()", "build_py", "-d", "b"]
+    subprocess.run(command, cwd=tmp_path, capture_output=True, check=True, timeout=60)
+
+    def files(folder):
+        return {path.relative_to(folder) for path in folder.rglob("*") if path.is_file()}
+
+    assert files(tmp_path / "b" / "gsav_fem") == files(source)
+
+
 def test_an_old_dolfinx_is_named():
     for version in ("0.9.0", "0.10.0.post5", "0.2"):
         with pytest.raises(ImportError, match=f"0.11 or later, but .* has DOLFINx {version}"):
