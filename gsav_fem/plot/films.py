@@ -47,7 +47,7 @@ def film(
         times: Which of the saved times to show. By default all.
         fps: Pictures in a second.
         dpi: Dots in an inch. A field takes 4.8 by 4 inches.
-        **style: Options of `plot_field`, such as `cmap`, `limits` or `normal`. Without `limits`,
+        **style: Options of `plot_field`, such as `cmap`, `limits` or `mesh`. Without `limits`,
             each field keeps one scale that spans its values at all the times.
 
     Raises:

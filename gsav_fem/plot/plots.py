@@ -38,6 +38,7 @@ def plot_field(
     normal: str = "z",
     position: float | None = None,
     view: tuple[float, float] = (25, -60),
+    mesh: bool = False,
 ) -> "Axes | None":
     """Draw a scalar field in 1-D or 2-D, on a surface, or on a slice of 3-D. Collective.
 
@@ -52,6 +53,7 @@ def plot_field(
         normal: The axis across which a 3-D field is sliced: "x", "y" or "z".
         position: The slice's place on that axis; by default the middle.
         view: The elevation and azimuth, in degrees, from which a surface is seen.
+        mesh: Whether to draw the edges of the cells too. On a curve, their ends.
 
     Returns:
         The axes on rank 0, and None elsewhere.
@@ -69,8 +71,8 @@ def plot_field(
     if limits is not None and not _pair(limits, "limits")[0] < limits[1]:
         raise ValueError(f"limits must be (low, high) with low < high, not {limits}.")
     _pair(view, "view")
-    mesh, across = field.function_space.mesh, "xyz".index(normal)
-    tdim, gdim = mesh.topology.dim, mesh.geometry.dim
+    domain, across = field.function_space.mesh, "xyz".index(normal)
+    tdim, gdim = domain.topology.dim, domain.geometry.dim
     if tdim == 3:
         position, local = _slice(field, across, position)
         title = f"{normal} = {position:g}" if title is None else title
@@ -80,7 +82,8 @@ def plot_field(
         raise ValueError(
             f"position is only for a 3-D mesh, and this one is {tdim}-D. Leave it out."
         )
-    parts = mesh.comm.gather(local)
+    parts = domain.comm.gather(local)
+    lines = domain.comm.gather(simplices.outlines(domain, across, position)) if mesh else None
     drawn = []  # axes cannot go through on_root, which would send them to every rank
 
     def draw() -> None:
@@ -92,25 +95,25 @@ def plot_field(
         data = np.concatenate(parts)
         if len(data) == 0:
             raise ValueError(f"The plane {normal} = {position} misses the mesh. Change position.")
-        axes = _axes(ax)
+        axes, edges = _axes(ax), np.concatenate(lines) if lines else None
         span = widened(data[:, :, 3]) if limits is None else limits
         scale = ScalarMappable(Normalize(*span), cmap)
         if axes.name == "3d":
-            drawing.spatial(axes, data, view, scale)
+            drawing.spatial(axes, data, view, scale, edges)
         elif gdim == 1:
-            drawing.graph(axes, data, field.name, limits)
+            drawing.graph(axes, data, field.name, limits, edges)
         elif tdim == 3:
-            drawing.flat(axes, data, [i for i in range(3) if i != across], scale)
+            drawing.flat(axes, data, [i for i in range(3) if i != across], scale, edges)
         elif gdim == 2:
-            drawing.flat(axes, data, [0, 1], scale)
+            drawing.flat(axes, data, [0, 1], scale, edges)
         else:
-            drawing.projected(axes, data, view, scale)
+            drawing.projected(axes, data, view, scale, edges)
         if colorbar and gdim > 1:
             _add_bar(axes, scale, own=ax is None).set_label(field.name, parse_math=False)
         _finish(axes, title, path)
         drawn.append(axes)
 
-    on_root(mesh.comm, draw)
+    on_root(domain.comm, draw)
     return drawn[0] if drawn else None
 
 

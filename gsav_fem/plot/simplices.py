@@ -1,7 +1,9 @@
 """Cuts a field into the linear segments and triangles that matplotlib can draw."""
 
+import basix
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from ..analysis.level_set import crossings
 from ..io import sampling
@@ -9,6 +11,7 @@ from ..parallel import Array, Indices
 
 _DETAIL = {1: 2_000, 2: 40_000, 3: 200_000}  # split cells until there are about this many parts
 _CHUNK = 200_000  # tetrahedra that are cut at once
+_CURVED = 4  # segments along a curved edge
 
 
 def pieces(field: fem.Function) -> Array:
@@ -39,6 +42,31 @@ def cut(field: fem.Function, axis: int, position: float, bounds: tuple[float, fl
         below = np.where(depth[:, 2] == 0, 3 * (depth[:, 0] == 0), 0)
         triangles += crossings(corners, depth, np.maximum(below, (depth > 0).sum(axis=1)))
     return np.concatenate(triangles)
+
+
+def outlines(mesh: Mesh, axis: int, position: float | None) -> Array:
+    """Segments along this rank's edges, or in 3-D along the faces that the plane meets."""
+    shape, cells = mesh.basix_cell(), sampling.owned_cells(mesh)
+    corners, dim = basix.geometry(shape), mesh.topology.dim
+    if position is None:
+        parts = 1 if dim == 1 or mesh.geometry.cmaps[0].degree == 1 else _CURVED
+        ends = corners[basix.topology(shape)[1]]
+        along = np.linspace(ends[:, 0], ends[:, 1], parts + 1, axis=1)
+        points = np.stack([along[:, :-1], along[:, 1:]], axis=2).reshape(-1, dim)
+        return sampling.coordinates(mesh, points, cells).reshape(-1, 2, 3)
+    x = sampling.cell_nodes(mesh, cells)[:, : len(corners)]
+    segments = []
+    for face in basix.topology(shape)[2]:
+        around = x[:, face if len(face) == 3 else [face[i] for i in (0, 1, 3, 2)]]
+        depth = around[:, :, axis] - position
+        depth[np.abs(depth) < 1e-10 * np.ptp(depth, axis=1, keepdims=True)] = 0
+        for side in (depth > 0, depth < 0):  # an edge in the plane counts from either side
+            crossed = side != np.roll(side, -1, axis=1)
+            cell, edge = np.nonzero(crossed & (crossed.sum(axis=1, keepdims=True) == 2))
+            a, b = (cell, edge), (cell, (edge + 1) % side.shape[1])
+            part = (depth[a] / (depth[a] - depth[b]))[:, None]
+            segments.append((around[a] + part * (around[b] - around[a])).reshape(-1, 2, 3))
+    return np.concatenate(segments)
 
 
 def _nodes(field: fem.Function, points: Array, cells: Indices) -> Array:
