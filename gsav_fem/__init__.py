@@ -26,6 +26,7 @@ Example:
 
 from . import _requirements, analysis, models, starts  # noqa: F401
 from ._version import __version__
+from .adapt.settings import Refine
 from .control.settings import Adaptive
 from .errors import AccuracyWarning, ResolutionWarning, StepError
 from .flow import slips
@@ -51,8 +52,8 @@ from .plot.plots import plot_energy, plot_field
 from .run import signals
 from .run.callbacks import At, SteadyState
 from .run.loop import Result
-from .run.solve import solve
 from .run.stepper import Stepper
+from .solving import solve
 
 __all__ = [
     "AccuracyWarning",
@@ -71,6 +72,7 @@ __all__ = [
     "Noise",
     "Nonconserved",
     "Power",
+    "Refine",
     "ResolutionWarning",
     "Result",
     "SavedRun",

@@ -5,14 +5,17 @@ Each function is collective, and gives the same start on any number of ranks.
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from numbers import Integral
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
 from .analysis import domain_sizes, seams
@@ -20,6 +23,7 @@ from .arguments import as_list, number, positive
 from .flow.checks import check_field
 from .flow.colouring import colours
 from .flow.gradient_flow import Periodic, bounding_box
+from .flow.recipes import Stroke, paint
 from .io.images import read_pixels
 from .io.raster import sample
 from .parallel import Array, Indices, on_root
@@ -29,6 +33,7 @@ __all__ = ["pixels", "seeds", "voronoi"]
 REACH = 19  # derived: so many widths from an interface, tanh is 1 to round-off
 NEAREST = 8  # tuned: the grains that may have a part in one node
 FAINT = 0.1  # tuned: two grains with a smaller part in every cell stay apart in one field
+EDGE = 0.1  # tuned: neighbouring pixels that differ by this part of the range lie on an interface
 
 
 def seeds(
@@ -71,14 +76,30 @@ def seeds(
     if len(radii) not in (1, len(points)):
         raise ValueError(f"There are {len(points)} centres but {len(radii)} radii. Give as many.")
     images, owners = _images(points, periods, field)
-    x = field.function_space.tabulate_dof_coordinates()
-    phase = (field.x.array - outside) / jump if add else np.zeros(len(x))
-    cap = np.maximum(phase, 1)
-    for centre, r in zip(images, np.resize(radii, len(points))[owners], strict=True):
-        near = np.flatnonzero(np.abs(x[:, 0] - centre[0]) < r + REACH * width)
-        phase[near] += (1 - np.tanh((np.linalg.norm(x[near] - centre, axis=1) - r) / width)) / 2
-    field.x.array[:] = outside + jump * np.minimum(phase, cap)
-    field.x.scatter_forward()
+    balls = list(zip(images, np.resize(radii, len(points))[owners], strict=True))
+
+    def rims(x: Array, reach: float) -> Iterator[tuple[Indices, Array]]:
+        """For each seed, the points that may be near it, and how far outside it they are."""
+        for centre, r in balls:
+            near = np.flatnonzero(np.abs(x[:, 0] - centre[0]) < r + reach)
+            yield near, np.linalg.norm(x[near] - centre, axis=1) - r
+
+    def fill(field: fem.Function) -> None:
+        x = field.function_space.tabulate_dof_coordinates()
+        phase = (field.x.array - outside) / jump if add else np.zeros(len(x))
+        cap = np.maximum(phase, 1)
+        for near, gaps in rims(x, REACH * width):
+            phase[near] += (1 - np.tanh(gaps / width)) / 2
+        field.x.array[:] = outside + jump * np.minimum(phase, cap)
+        field.x.scatter_forward()
+
+    def distance(x: Array, reach: float) -> Array:
+        least = np.full(len(x), np.inf)
+        for near, gaps in rims(x, reach):
+            least[near] = np.minimum(least[near], np.abs(gaps))
+        return least
+
+    paint(field, Stroke(fill, distance, width), add)
 
 
 def voronoi(
@@ -128,33 +149,65 @@ def voronoi(
     spaces = dict.fromkeys(field.function_space.ufl_element() for field in fields)
     if len(spaces) > 1 or any(field.function_space.mesh is not mesh for field in fields):
         raise ValueError("The fields are on different spaces. Make them all on one.")
-    near, parts = _grains_at(first.function_space.tabulate_dof_coordinates(), images, owners, width)
-    touching = mesh.comm.gather(np.unique(near[:, :2], axis=0))
-    close = mesh.comm.gather(_sharing_a_cell(first.function_space, near, parts))
-
-    def deal() -> tuple[Indices, bool]:
-        """The field of each grain, and whether close grains are all in different ones."""
-        chosen, pairs = colours(np.vstack(touching), images, owners, len(fields)), np.vstack(close)
-        if np.equal(*chosen[pairs.T]).any():
-            try:
-                chosen = colours(np.vstack([*touching, pairs]), images, owners, len(fields))
-            except ValueError:
-                return chosen, False
-        return chosen, True
-
-    chosen, apart = on_root(mesh.comm, deal)
+    crystal = _Polycrystal(images, owners, width, len(fields))
     for i, field in enumerate(fields):
-        field.x.array[:] = np.sum(parts, axis=1, where=chosen[near] == i)
-        field.x.scatter_forward()
-    if not apart:
+        paint(field, Stroke(partial(crystal.fill, i), crystal.distance, width))
+    chosen = crystal.chosen
+    if not crystal.apart:
         count = sum(len(domain_sizes(field, 0.5, periodic=periodic)) for field in fields)
         if count < len(chosen):
             warnings.warn(
                 f"Only {count} of the {len(chosen)} grains are distinct: some are very small, or "
-                "have merged in one field. Give more fields, or a smaller width and a finer mesh.",
+                "have merged in one field. Give more fields, or a smaller width and a finer mesh. "
+                "With adapt, only the count on the refined mesh matters.",
                 stacklevel=2,
             )
     return chosen
+
+
+class _Polycrystal:
+    """Grains, each with its field. A finer mesh may show that two of one field touch."""
+
+    def __init__(self, images: Array, owners: Indices, width: float, count: int) -> None:
+        self._images, self._owners, self._width, self._count = images, owners, width, count
+        self.chosen, self.apart = np.empty(0, dtype=int), True
+        self._found: WeakKeyDictionary[Mesh, dict[object, tuple[Indices, Array]]]
+        self._found = WeakKeyDictionary()
+
+    def fill(self, i: int, field: fem.Function) -> None:
+        """With the grains of field i."""
+        V, key = field.function_space, field.function_space.ufl_element()
+        if key not in (found := self._found.setdefault(V.mesh, {})):
+            x = V.tabulate_dof_coordinates()
+            near, parts = found[key] = _grains_at(x, self._images, self._owners, self._width)
+            touching = V.mesh.comm.gather(np.unique(near[:, :2], axis=0))
+            close = V.mesh.comm.gather(_sharing_a_cell(V, near, parts))
+            chosen, self.apart = on_root(V.mesh.comm, lambda: self._deal(touching, close))
+            self.chosen = self.chosen if len(self.chosen) else chosen
+            self.chosen[:] = chosen  # the user has this array
+        near, parts = found[key]
+        field.x.array[:] = np.sum(parts, axis=1, where=self.chosen[near] == i)
+        field.x.scatter_forward()
+
+    def distance(self, x: Array, reach: float) -> Array:
+        gaps = KDTree(self._images).query(x, [1, 2])[0]
+        return np.asarray(gaps[:, 1] - gaps[:, 0]) / 2
+
+    def _deal(self, touching: list[Indices], close: list[Indices]) -> tuple[Indices, bool]:
+        """The field of each grain, and whether close grains are all in different ones."""
+        grains, chosen = (self._images, self._owners, self._count), self.chosen
+        pairs = np.vstack(touching)
+        if (
+            not len(chosen)
+            or np.equal(*chosen[pairs[pairs[:, 0] != pairs[:, -1]].T[[0, -1]]]).any()
+        ):
+            chosen = colours(pairs, *grains)
+        if np.equal(*chosen[np.vstack(close).T]).any():
+            try:
+                chosen = colours(np.vstack([pairs, *close]), *grains)
+            except ValueError:
+                return chosen, False
+        return chosen, True
 
 
 def pixels(
@@ -193,8 +246,22 @@ def pixels(
         )
     if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
         raise ValueError("The data must be real, finite numbers. Replace any NaN in it.")
-    field.x.array[:] = sample(field.function_space, values.astype(float), blur)
-    field.x.scatter_forward()
+    values, (low, high) = values.astype(float), bounding_box(mesh)
+    sides = (high - low)[:dim] / values.shape
+
+    def fill(field: fem.Function) -> None:
+        field.x.array[:] = sample(field.function_space, values, blur)
+        field.x.scatter_forward()
+
+    @cache
+    def edges() -> KDTree:
+        steep = ndimage.morphological_gradient(values, size=3) > EDGE * np.ptp(values)
+        return KDTree(low[:dim] + (np.argwhere(steep) + 0.5) * sides)
+
+    def distance(x: Array, reach: float) -> Array:
+        return np.asarray(edges().query(x[:, :dim], distance_upper_bound=2 * reach)[0])
+
+    paint(field, Stroke(fill, distance, max(blur, float(sides.min()))))
 
 
 def _points(given: ArrayLike, field: fem.Function) -> Array:

@@ -17,7 +17,9 @@ MAY_IMPORT = {
     "method": {"galerkin", "linear", "system"},
     "control": {"linear", "method"},
     "checks": {"flow", "galerkin", "linear", "method"},
-    "run": {"flow", "galerkin", "linear", "system", "method", "control", "checks", "io"},
+    "run": {"flow", "galerkin", "linear", "system", "method", "control", "checks", "io", "adapt"},
+    "adapt": {"flow", "galerkin", "io", "analysis"},
+    "verify": {"flow", "galerkin", "method", "control", "io", "adapt", "run"},
     "io": {"flow"},
     "meshfiles": set(),
     "analysis": {"flow", "io"},
@@ -59,7 +61,9 @@ def test_the_method_and_its_control_see_only_arrays(folder):
         assert name.split(".")[0] not in {"ufl", "dolfinx", "basix", "petsc4py"}, (path, name)
 
 
-@pytest.mark.parametrize("folder", ["linear", "system", "method", "control", "checks", "run"])
+@pytest.mark.parametrize(
+    "folder", ["linear", "system", "method", "control", "checks", "run", "verify"]
+)
 def test_no_part_uses_the_private_names_of_another(folder):
     for path, node in nodes(folder):
         if isinstance(node, ast.Attribute) and node.attr[0] == "_" and node.attr[1] != "_":

@@ -74,8 +74,8 @@ def test_version_1_resumes_step_control_whatever_it_saved(folder, change):
 
 
 def test_a_later_format_asks_for_an_upgrade(folder):
-    (stored("fixed", folder) / "checkpoint.json").write_text('{"format": 2}')
-    with pytest.raises(ValueError, match="format version 2.*Upgrade"):
+    (stored("fixed", folder) / "checkpoint.json").write_text('{"format": 3}')
+    with pytest.raises(ValueError, match="format version 3.*Upgrade"):
         run(make_flow(), 30, out=folder, resume=True)
 
 

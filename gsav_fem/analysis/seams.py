@@ -26,14 +26,19 @@ def periods(field: fem.Function, periodic: Periodic | None) -> Array:
     )
 
 
+def lattice(translations: Array) -> Array:
+    """Independent periods. A hexagon has three, of which two span the lattice."""
+    basis = np.empty((0, 3))
+    for row in translations:
+        if np.linalg.matrix_rank(more := np.vstack([basis, row]), rtol=1e-8) > len(basis):
+            basis = more
+    return basis
+
+
 def images(mesh: meshes.Mesh, x: Array, translations: Array) -> Iterator[Array]:
     """The points, and then their periodic images around the middle of the mesh."""
     yield x
-    basis = np.empty((0, 3))
-    for row in translations:  # a hexagon has three periods, of which two span the lattice
-        if np.linalg.matrix_rank(more := np.vstack([basis, row]), rtol=1e-8) > len(basis):
-            basis = more
-    if len(basis):
+    if len(basis := lattice(translations)):
         middle = np.mean(bounding_box(mesh), axis=0)
         turns = np.rint((x - middle) @ np.linalg.pinv(basis))
         for further in product((0, -1, 1), repeat=len(basis)):

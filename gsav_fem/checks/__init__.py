@@ -8,7 +8,7 @@ from .logarithms import Logarithms
 from .mobilities import NegativeMobility
 from .regrowth import Regrowth
 from .resolution import Resolution
-from .run import Run
+from .run import Present, Run
 from .seeds import TransformSeeds
 from .wiggles import Wiggles
 
@@ -25,7 +25,7 @@ class Diagnoses:
     FIRST, STRIDE = 8, 32
 
     def __init__(self, run: Run, names: Sequence[str], dt: float | None) -> None:
-        self._run, self._names, self._dt = run, names, dt
+        self._run, self._names, self._dt = Present(run), names, dt
         self._waiting: list[Diagnosis] = []
         self._mesh: list[Diagnosis] = []  # one warning of theirs is enough
         self._reported: list[Warning] = []
@@ -34,6 +34,17 @@ class Diagnoses:
         self._astray = False
         if dt:
             run.problem.cutoffs.move(Logarithms.FIXED_START)
+
+    def follow(self, run: Run) -> None:
+        """Look at this run from now on. It is the same one, on another mesh."""
+        run.problem.cutoffs.move(self._run.problem.cutoffs.automatic)
+        self._run.run = run
+
+    def remeshed(self) -> None:
+        """Renew what the checks hold of the mesh, once the run has its fields there."""
+        for each in self._waiting:
+            if isinstance(each, Wiggles | TransformSeeds):
+                each.remeshed()
 
     def restart(self) -> None:
         """Take note of a start. A user's change of the fields does not set the clocks back."""

@@ -1,6 +1,7 @@
 """Whether the solution stays above the cutoffs of its logarithms."""
 
 from ..errors import AccuracyWarning
+from ..galerkin.cutoffs import Cutoffs
 from .run import Run
 
 
@@ -19,8 +20,11 @@ class Logarithms:
 
     def __init__(self, run: Run, dt: float | None) -> None:
         self._run, self._dt, self._origin = run, dt, run.observables.t
-        self._cutoffs = run.problem.cutoffs
         self._since: dict[bool, float] = {}
+
+    @property
+    def _cutoffs(self) -> Cutoffs:
+        return self._run.problem.cutoffs
 
     def check(self) -> Warning | None:
         run, cutoffs = self._run, self._cutoffs

@@ -1,6 +1,6 @@
 """What a check may see of a run."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 from ..galerkin.problem import Problem
 from ..linear.base import Solver
@@ -28,3 +28,13 @@ class Run(Protocol):
 
     def follow_potentials(self) -> None:
         """Count a change that was made to the potentials as work."""
+
+
+class Present:
+    """A run whose mesh may change. The checks keep this, and so their clocks and their memory."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.run, name)

@@ -23,6 +23,10 @@ class TransformSeeds:
 
     def __init__(self, run: Run) -> None:
         self._run, self._origin = run, run.observables.t
+        self.remeshed()
+
+    def remeshed(self) -> None:
+        run = self._run
         self._start, self._quiet = np.empty(0), np.empty(0, dtype=bool)
         self._confirmed = False
         harmless = run.solver.nodal or run.problem.thermal  # noise outweighs it

@@ -23,8 +23,12 @@ class Wiggles:
 
     def __init__(self, run: Run, names: Sequence[str]) -> None:
         self._run, self._names, self._origin = run, names, run.observables.t
-        forced = [(i, Drift(d)) for i, d in enumerate(run.problem.flow.dynamics) if d.forcing]
-        self._drifts, self._ranges = {i: drift for i, drift in forced if drift}, Ranges(run)
+        self._ranges = Ranges(run)
+        self.remeshed()
+
+    def remeshed(self) -> None:
+        dynamics = enumerate(self._run.problem.flow.dynamics)
+        self._drifts = {i: drift for i, d in dynamics if d.forcing and (drift := Drift(d))}
 
     def check(self) -> Warning | None:
         for i in self._drifts:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..arguments import number, positive
 from ..parallel import Array
+from . import recipes
 from .checks import check_field
 from .gradient_flow import bounding_box
 
@@ -43,6 +44,7 @@ def randomize(field: fem.Function, mean: float = 0, amplitude: float = 1, seed: 
     bits = hashed(space.tabulate_dof_coordinates(), space.mesh, seed)
     field.x.array[:] = mean + amplitude * ((bits >> 11) * 2.0**-52 - 1)
     field.x.scatter_forward()
+    recipes.note(field, recipes.Recipe(field.x.array.copy(), (), random=True))
 
 
 def hashed(points: Array, mesh: Mesh, seed: int) -> NDArray[np.uint64]:

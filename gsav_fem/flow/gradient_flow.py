@@ -177,6 +177,15 @@ class GradientFlow:
         self.quadratic = [self.checked_quadratic("quadratic", q) for q in as_list(quadratic)]
         self.potential = [self._checked_energy("potential", f) for f in as_list(potential)]
         check_energy(self.potential, self.equilibrium_fields)
+        self.arguments = {  # with which the same flow can be made again
+            "dynamics": listed,
+            "quadratic": as_list(quadratic),
+            "potential": as_list(potential),
+            "periodic": periodic,
+            "lumped": lumped,
+            "time": time,
+            "weight": weight,
+        }
         forms = [form for form in self.quadratic + self.potential if isinstance(form, ufl.Form)]
         jumps = any(form.integrals_by_type("interior_facet") for form in forms)
         if not jumps and any(has_second_derivatives(form, every) for form in forms):
@@ -190,6 +199,14 @@ class GradientFlow:
         """The value of each `Dirichlet`."""
         lists = [d.bcs for d in self.dynamics] + [d.bcs for d in self.equilibria]
         return [bc.value for bcs in lists for bc in bcs if isinstance(bc, Dirichlet)]
+
+    @property
+    def conditions(self) -> list[tuple[fem.DirichletBC, fem.Function]]:
+        """Each `fem.dirichletbc`, with its field."""
+        lists = [(d.bcs, d.field) for d in self.dynamics] + [
+            (d.bcs, d.field) for d in self.equilibria
+        ]
+        return [(bc, f) for bcs, f in lists for bc in bcs if isinstance(bc, fem.DirichletBC)]
 
     @property
     def derived(self) -> dict[Derived, tuple[int, int]]:

@@ -198,15 +198,8 @@ class Problem:
     def read(self, keep_mass: bool = False) -> Array:
         """The unknowns from the user's Functions, with seams averaged and Dirichlet values set."""
         self._watches[-1].remember()
-        x = np.empty(self.size)
-        for field, function in zip(self.fields, self.flow.fields, strict=True):
-            x[field.part] = field.space.restrict(function.x.array)
-            field.prescribe()
-            if field.prescribed is not None:
-                held = np.where(np.isnan(field.prescribed), x[field.part], field.prescribed)
-                if keep_mass:
-                    held -= field.excess(held - x[field.part])
-                x[field.part] = held
+        pairs = zip(self.fields, self.flow.fields, strict=True)
+        x = self.held(np.concatenate([f.space.restrict(u.x.array) for f, u in pairs]), keep_mass)
         bad = reduce(self.comm, [np.sum(~np.isfinite(x[field.part])) for field in self.fields])
         for count, function in zip(bad, self.flow.fields, strict=True):
             if count:
@@ -216,6 +209,16 @@ class Problem:
                 )
         if self.stationary:
             self.stationary.check(x)
+        return x
+
+    def held(self, x: Array, keep_mass: bool) -> Array:
+        """x with all Dirichlet values, at the time that is set."""
+        x = x.copy()
+        for field in self.fields:
+            field.prescribe()
+            if field.prescribed is not None:
+                held = np.where(np.isnan(field.prescribed), x[field.part], field.prescribed)
+                x[field.part] = held - (field.excess(held - x[field.part]) if keep_mass else 0)
         return x
 
     def write(self, x: Array, t: float, drive: Array | None = None) -> None:
@@ -277,6 +280,10 @@ class Problem:
     def steered(self) -> bool:
         """Whether one of those has been changed since the last step."""
         return anywhere(self.comm, any(watch.changed() for watch in self._watches[1:3]))
+
+    def rewritten(self) -> bool:
+        """Whether the user has changed the fields since then."""
+        return anywhere(self.comm, self._watches[0].changed())
 
     def rebound(self) -> bool:
         """Whether the user has changed a Constant in a `Dirichlet` value since then."""

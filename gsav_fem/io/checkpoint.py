@@ -4,7 +4,7 @@ import json
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,13 +15,16 @@ from mpi4py import MPI
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..parallel import Array, anywhere, on_root, together
+from ..parallel import Array, Indices, anywhere, on_root, together
 from .files import durable, writing
 from .identity import Identity
 from .shelf import HISTORY, MANIFEST, Shelf, checksum
 
-FORMAT = 1
+FORMAT = 2
+WITHOUT_TREE = 1  # the format of a checkpoint that needs nothing of version 2
 REACH = 1e-9  # of the mesh's size: nodes this near are the same. Far above round-off; tuned.
+
+type Tree = list[Indices]  # this rank's share of the codes that name an adapted mesh's cells
 
 
 class Damaged(ValueError):
@@ -33,6 +36,9 @@ class Labels(NamedTuple):
 
     nodes: Sequence[Array]  # of each field
     cells: Array
+
+
+type Place = Callable[[Tree | None], Labels]
 
 
 @dataclass
@@ -48,6 +54,7 @@ class Snapshot:
     values: Sequence[Array]
     levels: Sequence[Array]
     inputs: Sequence[Array]
+    tree: Indices | None = None
 
 
 class Checkpoints:
@@ -63,7 +70,9 @@ class Checkpoints:
         nodes, cells = snapshot.labels
         kinds = {"points": nodes, "values": snapshot.values, "levels": snapshot.levels}
         kinds |= {"cells": [cells], "input": snapshot.inputs} if snapshot.inputs else {}
+        arrays: dict[str, Any]
         arrays = {f"{kind}_{i}": a for kind, each in kinds.items() for i, a in enumerate(each)}
+        arrays |= {} if snapshot.tree is None else {"tree": snapshot.tree}
         box = _box([*nodes, cells])
         try:
             with writing(self._folder):
@@ -82,17 +91,19 @@ class Checkpoints:
         body = {key: getattr(snapshot, key) for key in ("t", "columns", "identity", "stepper")}
         body |= {"formulas": snapshot.identity.formulas}
         body |= {"pieces": pieces, "history_crc32": crc, "name": name}
+        body |= {} if snapshot.tree is None else {"tree": True}
         with durable(draft / MANIFEST) as file:
-            manifest = {"format": FORMAT, "crc32": checksum(body), **body}
+            version = WITHOUT_TREE if snapshot.tree is None else FORMAT
+            manifest = {"format": version, "crc32": checksum(body), **body}
             file.write(json.dumps(manifest, indent=1).encode() + b"\n")
         self._shelf.publish(draft, name, self._damaged)
 
-    def read(self, identity: Identity, labels: Labels) -> Snapshot | None:
-        """The newest sound checkpoint, at those labels; None if there is no checkpoint."""
+    def read(self, identity: Identity, place: Place) -> Snapshot | None:
+        """The newest sound checkpoint, at the labels that `place` gives; None if there is none."""
         faults = []
         for path in on_root(self._comm, self._shelf.checkpoints):
             try:
-                snapshot = self._read(path, identity, labels)
+                snapshot = self._read(path, identity, place)
             except Damaged as fault:
                 faults.append(str(fault))
                 self._damaged.add(path)
@@ -107,11 +118,12 @@ class Checkpoints:
             )
         return None
 
-    def _read(self, path: Path, identity: Identity, labels: Labels) -> Snapshot:
+    def _read(self, path: Path, identity: Identity, place: Place) -> Snapshot:
         manifest, history = on_root(self._comm, lambda: _read_manifest(path))
         mesh, problem = identity.mesh_differences(manifest), identity.problem_differences(manifest)
         # Other nodes change the problem's numbers too, so they are looked at first if they can be.
-        if not mesh and "degree" not in problem:
+        if not mesh and "degree" not in problem and not (problem and manifest.get("tree")):
+            labels = place(self._tree(path, manifest))
             reach = REACH * float(np.linalg.norm(identity["mesh"]["extent"]))
             with together(self._comm), _reading(path):
                 tables, inputs, whole = _gather(path, manifest, labels, reach)
@@ -135,6 +147,13 @@ class Checkpoints:
             levels=[table[1:] for table in tables],
             inputs=inputs,
         )
+
+    def _tree(self, path: Path, manifest: dict[str, Any]) -> Tree | None:
+        if not manifest.get("tree"):
+            return None
+        with together(self._comm), _reading(path):
+            pieces = manifest["pieces"][self._comm.rank :: self._comm.size]
+            return [_load(path / Path(p["file"]).name, p["crc32"])["tree"] for p in pieces]
 
 
 @contextmanager
@@ -175,7 +194,7 @@ def _crc(arrays: dict[str, Array]) -> int:
     return crc
 
 
-def _load(path: Path, crc: int | None) -> dict[str, Array]:
+def _load(path: Path, crc: int | None) -> dict[str, Any]:
     """The first checkpoints of format 1 recorded no `crc`."""
     with zipfile.ZipFile(path) as archive:
         # NumPy would trust a corrupt header, and stop reading before the checksum is tested.

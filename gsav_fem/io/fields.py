@@ -7,6 +7,7 @@ from itertools import count
 from pathlib import Path
 
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from ..parallel import on_root, together
 from .files import durable, entries
@@ -27,8 +28,9 @@ class FieldSeries:
     def __init__(
         self, directory: Path, fields: Mapping[str, fem.Function], keep_until: float | None = None
     ) -> None:
-        self._comm = next(iter(fields.values())).function_space.mesh.comm
-        self._piece = Piece(fields)
+        self._first = _mesh_of(fields)  # which keeps its communicator alive
+        self._comm = self._first.comm
+        self._fields, self._mesh, self._piece = fields, self._first, Piece(fields)
         self._directory = Path(directory).absolute()
         self._folder, self._index = self._directory / FOLDER, Index(self._directory / INDEX)
         # Each time has a serial number, which names its files. Other files may have taken some.
@@ -39,6 +41,8 @@ class FieldSeries:
     def write(self, t: float) -> None:
         """Add the present values of the fields at time t, in place of any earlier entry for t."""
         t = float(t)
+        if (mesh := _mesh_of(self._fields)) is not self._mesh:
+            self._mesh, self._piece = mesh, Piece(self._fields)
         # New names even for a known time: no file that the index lists is ever written to.
         self._serial = serial = next(n for n in count(self._serial + 1) if n not in self._taken)
         pieces = [f"{serial:06d}_{rank}.vtu" for rank in range(self._comm.size)]
@@ -93,6 +97,10 @@ def own_pieces(directory: Path, but: Collection[int] = ()) -> list[Path]:
         last += 1
     candidates = (path for path in found if _serial_of(path) <= last)
     return [path for path in candidates if _serial_of(path) not in but and is_ours(path)]
+
+
+def _mesh_of(fields: Mapping[str, fem.Function]) -> Mesh:
+    return next(iter(fields.values())).function_space.mesh
 
 
 def _serial_of(path: Path) -> int:

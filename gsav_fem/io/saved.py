@@ -23,6 +23,7 @@ from .rebuild import SavedMesh
 
 SAME_TIME = 1e-9  # relative: more than a sum of steps loses, or than `_listed` rounds away
 LISTED = 40  # times in an error message
+MESHES = 4  # of an adapted run that are kept for other fields of the same time
 
 
 class _Entry(NamedTuple):
@@ -73,7 +74,7 @@ class SavedRun:
         """A new Function that holds the field at one of `times`, by default the last. Collective.
 
         It has the degree and the periodicity that it had in the run. All fields of the run are on
-        one mesh, so UFL can combine them.
+        one mesh, so UFL can combine them. After `adapt`, each time has its own mesh.
 
         Args:
             name: One of `names`.
@@ -143,6 +144,7 @@ class SavedRun:
     def _add_mesh(self, t: float) -> None:
         on_root(self.comm, lambda: self._read(t).shape)  # so that all ranks learn of a fault
         self._meshes.append(SavedMesh(self.comm, self._read(t) if self.comm.rank == 0 else None))
+        del self._meshes[1:-MESHES]  # the first is that of the end
 
     def _fit(self, name: str, t: float, values: list[Array]) -> int | None:
         """Which mesh the frame is on, if any. Adds the field's values in that mesh's cells."""

@@ -1,6 +1,7 @@
 """The default way to step: the converged step under the controller."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,13 +10,15 @@ from ..control.renewal import Ledger
 from ..control.settings import Adaptive
 from ..errors import StepError
 from ..galerkin.terms import Point
+from ..galerkin.vectors import combine
 from ..linear.base import Operator
 from ..method import step as paper
 from ..method.bdf import Estimate, Request
-from ..method.formulas import BDF1, backward
+from ..method.formulas import BDF1, backward, lagrange
 from ..method.schemes import Scheme
 from ..method.stabilizers import STRIDE, Stabilizer
 from ..method.state import State
+from ..parallel import Array
 from ..system.constant import Setup
 from ..system.preconditioners import serves
 from ..system.system import System
@@ -48,6 +51,18 @@ class Converged(Controlled):
         if len(widths := memory.numbers.get("kinks", [])) == len(self.problem.kinks.widths):
             self.problem.kinks.widths = np.array(widths)
         return super().recall(memory)
+
+    def surprise(self) -> Array | None:
+        state, progress = self.state, self.progress
+        if not (progress.steps and state.steps):
+            return None
+        step = self.controller.propose(progress, state.t, np.inf)
+        try:
+            new = self._attempt(state, step, partial(self.controller.allowed, progress, step))[0]
+        except StepError:
+            return None
+        weights = lagrange((-state.gaps(step.end)[: step.order + 1]).tolist(), 0.0)
+        return new.values - combine(weights, (level.values for level in state.levels))
 
     def _attempt(self, old: State, step: Step, allowed: Allowed) -> tuple[State, Estimate]:
         bdf, preconditioners, failed = self.bdf, self.bdf.preconditioners, True

@@ -107,6 +107,10 @@ class Driver(ABC):
         levels, steps = self.state.levels, self.state.steps
         return (levels[0].values - levels[1].values) / steps[0] if steps else None
 
+    def surprise(self) -> Array | None:
+        """How far the next step would end from its prediction, if steps are chosen by that."""
+        return None
+
     def drive(self, t: float) -> Array | None:
         """μ and φ_t at a time within the last step, if the user reads them."""
         if not self.problem.shows_drives:

@@ -49,17 +49,32 @@ class Inputs:
         taken = set().union(*(found for *_, found in own))
         others = [each for each in problem.inputs_of(list(records.values())) if each not in taken]
         self._items = [*problem.held_values.values(), *problem.changeable, *others]
-        self._roles: dict[int, Role] = {i: {n: None} for i, n in enumerate(problem.held_values)}
-        self._first = self.copies()
+        self.roles: dict[int, Role] = {i: {n: None} for i, n in enumerate(problem.held_values)}
+        self.first = self.copies()
+        self.changed: set[int] = set()  # on an earlier mesh
+
+    def learn_roles(self) -> None:
+        """Before the mesh changes, since a role depends on it."""
+        for i in range(len(self._items)):
+            self._role(i)
+
+    def leave(self) -> None:
+        """Note which have changed, before they go to another mesh."""
+        self.changed = set(self._differing(self.copies()))
+
+    def follow(self, earlier: "Inputs") -> None:
+        """Take up what was known of the same inputs on another mesh."""
+        self.roles, self.changed = earlier.roles, earlier.changed
+        for i, item in enumerate(self._items):
+            self.first[i] = self.first[i] if _is_function(item) else earlier.first[i]
 
     def copies(self) -> list[Array]:
         """The values of all, as they are now."""
         return [storage(item).copy() for item in self._items]
 
     def changes(self, copies: Sequence[Array]) -> Changes:
-        differ = [a.tobytes() != b.tobytes() for a, b in zip(copies, self._first, strict=True)]
         changes = Changes([], [])
-        for i in np.flatnonzero(reduce(self._comm, differ)).tolist():
+        for i in self._differing(copies):
             entry = {"number": i, "role": self._role(i), "first": self._start(i)}
             if _is_function(self._items[i]):
                 changes.tables.append(by_cell(self._items[i], copies[i], self._flow.mesh))
@@ -67,6 +82,10 @@ class Inputs:
                 entry["value"] = copies[i].tolist()
             changes.entries.append(entry)
         return changes
+
+    def _differing(self, copies: Sequence[Array]) -> list[int]:
+        differ = [a.tobytes() != b.tobytes() for a, b in zip(copies, self.first, strict=True)]
+        return sorted({*np.flatnonzero(reduce(self._comm, differ)).tolist(), *self.changed})
 
     def restore(self, changes: Changes) -> None:
         tables = iter(changes.tables)
@@ -106,28 +125,28 @@ class Inputs:
 
     def _start(self, i: int) -> object:
         """A Constant's first value, or the length of a Function's rows."""
-        item, first = self._items[i], self._first[i]
+        item, first = self._items[i], self.first[i]
         if _is_function(item):
             return f"{by_cell(item, first, self._flow.mesh).shape[1]} values in a cell"
         return first.tolist()
 
     def _role(self, i: int) -> Role:
         """By the formulas of the flow, or by the records if only they hold it."""
-        if i not in self._roles:
+        if i not in self.roles:
             item = self._items[i]
             group = next(g for g in self._formulas if any(item in found for *_, found in g))
             names = {name for name, _, found in group if item in found}
             holders = [(name, formula) for name, formula, _ in group if name in names]
             with self._as_at_first():
                 known = variables(self._flow) | {item: "input"}
-                self._roles[i] = {**fingerprints(holders, known, self._flow.mesh)}
-        return self._roles[i]
+                self.roles[i] = {**fingerprints(holders, known, self._flow.mesh)}
+        return self.roles[i]
 
     @contextmanager
     def _as_at_first(self) -> Iterator[None]:
         present = self.copies()
         try:
-            self._assign(self._first)
+            self._assign(self.first)
             yield
         finally:
             self._assign(present)

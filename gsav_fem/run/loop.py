@@ -7,7 +7,8 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from ..io.progress import Progress
 from ..linear.base import NEGLIGIBLE
 from ..parallel import Array, abort_if_alone, anywhere, reduce, together
 from .callbacks import At, Callback
-from .recorder import Recorder
+from .errors import Errors
 from .resumable import Moment, Resumable
 from .stepper import Stats
 
@@ -35,8 +36,12 @@ class Result:
             the history still covers the whole run. A flow that is driven from outside also has
             "work", the work done on it so far.
         stats: The work of this call: `steps`, `rejected`, `solver`, `factor`, `factorizations`,
-            `solves`, `estimates`, `iterations` and `reductions`.
-        status: "finished" at `t_end`, "stopped" by a callback, or "interrupted" by a signal.
+            `solves`, `estimates`, `iterations`, `reductions` and `remeshes`.
+        status: "finished" at `t_end`, "stopped" by a callback, or "interrupted" by a signal. A run
+            that reaches the `max_unknowns` of `Refine` is also "stopped".
+        errors: With `verify=True`, the estimated errors at the end, by the name of each field and
+            for "energy". Each has a part `space` and a part `time`. A field's is its RMS error over
+            its standard deviation, and the energy's is over its range in the run. Else None.
 
     Example:
         >>> result = gs.solve(flow, 1, dt=0.25)
@@ -47,6 +52,7 @@ class Result:
     history: dict[str, Array]
     stats: Stats
     status: str
+    errors: Errors | None = None
 
     def __repr__(self) -> str:
         t, energy = self.history["t"], self.history["energy"]
@@ -54,6 +60,16 @@ class Result:
             f"<Result: {self.status} at t = {t[-1]:g} after {len(t) - 1} steps; the energy went "
             f"from {energy[0]:g} to {energy[-1]:g}; history has {', '.join(self.history)}>"
         )
+
+
+class Witness(Protocol):
+    """Takes note of what happens to a run between its steps."""
+
+    def begin(self, stepper: Resumable) -> None: ...
+
+    def after_callbacks(self) -> None: ...
+
+    def after_adapting(self) -> None: ...
 
 
 class Good(NamedTuple):
@@ -72,24 +88,30 @@ class Loop:
     """
 
     def __init__(
-        self, stepper: Resumable, recorder: Recorder, output: Output | None, stops: list[float]
+        self,
+        stepper: Resumable,
+        records: list[str],
+        output: Output | None,
+        stops: list[float],
+        witness: Witness | None = None,
     ) -> None:
-        self._stepper, self._recorder, self._output, self._stops = stepper, recorder, output, stops
+        self._stepper, self._output, self._stops = stepper, output, stops
         self._t_end, self._comm = stops[-1], stepper.flow.mesh.comm
         flow = stepper.flow
         saved = flow.fields + flow.equilibrium_fields
         self._fields = dict(zip(distinct([field.name for field in saved]), saved, strict=True))
         evolving = [*self._fields][: len(flow.fields)]
-        self._history = History(len(flow.potential), evolving, recorder.names, stepper.driven)
-        self._good: Good | None = None
+        self._history = History(len(flow.potential), evolving, records, stepper.driven)
+        self._witness, self.resumed = witness, False
+        self._good: Good | Snapshot | None = None
 
     def begin(self, resume: bool, settings: dict[str, object]) -> None:
         """Start from the fields or from a checkpoint, and only then touch the output."""
         stepper, output, history = self._stepper, self._output, self._history
         snapshot = None
         if output:
-            identity, labels = stepper.identify()
-            snapshot = output.checkpoints.read(identity, labels) if resume else None
+            identity = stepper.identify()
+            snapshot = output.checkpoints.read(identity, stepper.labels_on) if resume else None
         self._since: float | None  # the callbacks after this time are still to run
         if snapshot:
             self._resume(snapshot)
@@ -108,6 +130,9 @@ class Loop:
             if not snapshot:
                 output.write_fields(t)
         self._save_fields()
+        self.resumed = snapshot is not None
+        if self._witness:
+            self._witness.begin(stepper)
 
     def _resume(self, snapshot: Snapshot) -> None:
         if self._t_end < snapshot.t:
@@ -125,7 +150,7 @@ class Loop:
     def _record(self) -> None:
         """Measure the last row's records. A step that passes the end gets those of the end."""
         t = min(self._stepper.t, self._t_end)
-        self._history.record(self._stepper.measure(self._recorder, t))
+        self._history.record(self._stepper.measure(t))
 
     def run(
         self, callbacks: list[Callback], interval: float, signals: list[int], progress: bool
@@ -162,9 +187,12 @@ class Loop:
             self._keep(self._since)
             with together(self._comm):
                 stop = self._call(callbacks if len(self._history) > 1 else timed, self._since)
+            self._after_callbacks()
             if anywhere(self._comm, stop):
                 return "stopped"
         while stepper.t < self._t_end:
+            if not self._adapt():
+                return "stopped"
             votes = [self._step(callbacks, bar), len(signals), time.monotonic() >= due]
             stopped, signalled, late = reduce(self._comm, votes)
             if stepper.t >= self._t_end:
@@ -175,6 +203,22 @@ class Loop:
                 self._checkpoint()
                 due = time.monotonic() + interval
         return "finished"
+
+    def _adapt(self) -> bool:
+        """Returns whether the run can go on."""
+        going = self._stepper.adapt(self._t_end, partial(self._keep_whole, None))
+        if self._witness:
+            self._witness.after_adapting()
+        return going
+
+    def _after_callbacks(self) -> None:
+        if self._stepper.t > self._t_end:  # the fields will be those of the end
+            return
+        if self._witness:
+            self._witness.after_callbacks()
+        self._stepper.reseed(partial(self._keep_whole, self._good))
+        if self._witness:
+            self._witness.after_adapting()
 
     def _step(self, callbacks: list[Callback], bar: Progress) -> bool:
         """Take a step and report it. Returns whether a callback on this rank says stop."""
@@ -190,6 +234,7 @@ class Loop:
                 output.append(self._history.rows[-1])
             stop = self._call(callbacks, before)
             bar.update(row, len(self._history) - 1)
+        self._after_callbacks()
         return stop
 
     def _call(self, callbacks: Sequence[Callback], since: float) -> bool:
@@ -226,26 +271,35 @@ class Loop:
 
     def _checkpoint(self) -> None:
         if self._output:
-            self._write(self._output, Good(self._stepper.moment(), len(self._history), None))
+            self._output.checkpoints.write(self._snapshot())
 
     def _keep(self, since: float) -> None:
         """Remember this step for a failure. A run that resumes from it calls the callbacks."""
         if self._output and self._stepper.t <= self._t_end:
             self._good = Good(self._stepper.moment(changed=False), len(self._history), since)
 
+    def _keep_whole(self, good: Good | Snapshot | None) -> None:
+        """That step, or the present, before the mesh changes. A moment would then mean nothing."""
+        if self._output and not isinstance(good, Snapshot):
+            self._good = self._snapshot(good)
+
     def _salvage(self, callbacks: list[Callback]) -> None:
         """Write the last good step, without hiding the error that ended the run."""
         if not (self._output and (good := self._good)):
             return
         # A lone callback that only looks on has had its turn, so it need not see the step twice.
-        if len(callbacks) < 2 and not self._events and not self._stepper.may_differ(good.moment):
-            good = good._replace(since=None)
+        if isinstance(good, Good):
+            alone = len(callbacks) < 2 and not self._events
+            seen = alone and not self._stepper.may_differ(good.moment)
+            good = self._snapshot(good._replace(since=None) if seen else good)
         with suppress(OSError):
-            self._write(self._output, good)
+            self._output.checkpoints.write(good)
 
-    def _write(self, output: Output, good: Good) -> None:
-        columns, rows = self._history.columns, self._history.rows[: good.rows]
-        output.checkpoints.write(self._stepper.snapshot(good.moment, columns, rows, good.since))
+    def _snapshot(self, good: Good | None = None) -> Snapshot:
+        """By default, of the present."""
+        moment, rows, since = good or Good(self._stepper.moment(), len(self._history), None)
+        history = self._history
+        return self._stepper.snapshot(moment, history.columns, history.rows[:rows], since)
 
     def _end(self, status: str) -> None:
         stepper, output = self._stepper, self._output

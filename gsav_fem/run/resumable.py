@@ -1,16 +1,17 @@
 """The stepper that `solve` drives: it can be saved, restored, and read between two steps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..adapt.leaves import Leaves
 from ..control.goal import Goal
 from ..control.settings import Adaptive
 from ..galerkin.cell_values import cell_labels
 from ..galerkin.lumping import is_plain
-from ..io.checkpoint import Identity, Labels, Snapshot
+from ..io.checkpoint import Identity, Labels, Snapshot, Tree
 from ..io.history import Row
 from ..method.observables import Observables
 from ..parallel import Array, anywhere
@@ -65,13 +66,44 @@ class Resumable(Stepper):
         options = {"scheme": type(scheme).__name__} | vars(scheme)
         return _plain(step | options | ({"formula": "automatic"} if self._free_order else {}))
 
-    def identify(self) -> tuple[Identity, Labels]:
-        """What a checkpoint must match: the problem's identity, and this rank's part of it."""
+    def identify(self) -> Identity:
+        """What a checkpoint must match."""
         with quiet():
             self._identity = identity(self._problem, self._driver.solver)
+        return self._identity
+
+    def labels_on(self, tree: Tree | None) -> Labels:
+        """This rank's part of the mesh, for a checkpoint with this tree."""
+        if tree is not None:
+            raise ValueError(
+                "The checkpoint is of a run whose mesh follows the solution. Resume it with "
+                "adapt=Refine(), or choose another `out`."
+            )
+        return self._labels()
+
+    def _labels(self) -> Labels:
         nodes = [field.space.landmarks for field in self._problem.fields]
-        self._labels = Labels(nodes, cell_labels(self.flow.mesh))
-        return self._identity, self._labels
+        return Labels(nodes, cell_labels(self.flow.mesh))
+
+    def reseed(self, keep: Callable[[], None]) -> None:
+        """Resolve what callbacks have drawn with `starts`, after a call of `keep`."""
+
+    def adapt(self, t_end: float, keep: Callable[[], None]) -> bool:
+        """Change the mesh if that is due, after a call of `keep`. False if the run must stop."""
+        return True
+
+    @property
+    def leaves(self) -> Leaves | None:
+        """Those of the mesh, if it is adapted."""
+        return None
+
+    def overwritten(self) -> list[Array]:
+        """The fields' local values after the last step, if they have been changed since."""
+        fields, newest = (
+            self._problem.fields if self._problem.rewritten() else [],
+            self._driver.newest,
+        )
+        return [f.space.expand(newest[f.part], np.empty(f.space.local_size)) for f in fields]
 
     def row(self, state: Observables | None = None) -> Row:
         """A row of the history."""
@@ -86,13 +118,15 @@ class Resumable(Stepper):
         self._write(values, t)
         return self.row(state)
 
-    def recorder(self, record: Mapping[str, Record] | None) -> Recorder:
-        recorder = Recorder(record, self._problem)
-        self._inputs = Inputs(self._problem, recorder.forms)
-        return recorder
+    def record(self, record: Mapping[str, Record] | None) -> list[str]:
+        """Measure these from now on. Returns their names."""
+        self._record, self._recorder = record, Recorder(record, self._problem)
+        self._inputs = Inputs(self._problem, self._recorder.forms)
+        return self._recorder.names
 
-    def measure(self, recorder: Recorder, t: float) -> Array:
+    def measure(self, t: float) -> Array:
         """The records at a time within the last step. The stepper and the fields show that time."""
+        recorder = self._recorder
         if t == self.t or not recorder.names:
             return recorder.measure(self)
         with quiet():
@@ -147,7 +181,7 @@ class Resumable(Stepper):
             columns=columns,
             history=history,
             stepper=memory | numbers,
-            labels=self._labels,
+            labels=self._labels(),
             values=values,
             levels=levels,
             inputs=changes.tables,

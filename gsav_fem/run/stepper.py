@@ -16,11 +16,13 @@ import ufl
 from threadpoolctl import ThreadpoolController
 
 from .. import parallel
+from ..adapt.belongings import gathered
 from ..arguments import number, positive
 from ..checks import Diagnoses
 from ..control.goal import Goal
 from ..control.settings import Adaptive
 from ..errors import AccuracyWarning, StepError
+from ..flow import recipes
 from ..flow.gradient_flow import GradientFlow
 from ..galerkin.problem import Problem
 from ..galerkin.symbol import indefinite
@@ -59,6 +61,7 @@ class Stats:
         iterations: The most iterations that one Krylov solve took.
         reductions: Sums over all ranks in the steps, beside those inside PETSc.
         factor: For "direct", whose factor of the step's matrix ran: "petsc" or "panels". Else None.
+        remeshes: How often `adapt` changed the mesh after the start.
     """
 
     steps: int
@@ -70,6 +73,7 @@ class Stats:
     iterations: int
     reductions: int
     factor: str | None = None
+    remeshes: int = 0
 
     def keys(self) -> list[str]:
         return [field.name for field in fields(self)]
@@ -129,18 +133,24 @@ class Stepper:
         self.flow, self.scheme = flow, scheme or ImplicitSAV()
         self._dt = dt if isinstance(dt, Adaptive) else positive("dt", dt)
         self._free_order = scheme is None and isinstance(dt, Adaptive)
-        self._steps = self._reductions = 0
+        self._steps = self._reductions = self._remeshes = 0
+        self._spent = Stats(0, 0, 0, 0, solver, 0, 0, 0)  # on earlier meshes
+        self._solver, self._options = solver, petsc_options
         t_start = number("t_start", t_start)
+        gathered(flow, [])
         garbage.prepare(flow.mesh.comm)
         with quiet():
-            self._build(solver, petsc_options)
+            self._build()
+            fixed = None if isinstance(self._dt, Adaptive) else self._dt
+            self._diagnoses = Diagnoses(self._driver, [f.name for f in flow.fields], fixed)
             self._begin(t_start)
 
     def _begin(self, t: float) -> None:
         self._restart(t)
         self._write(self._driver.newest, t)
 
-    def _build(self, name: str, options: Options | None) -> None:
+    def _build(self) -> None:
+        name, options = self._solver, self._options
         scheme, dt, setting = self.scheme, self._dt, self.scheme.stabilizer
         form = None
         if isinstance(setting, ufl.Form):
@@ -166,8 +176,6 @@ class Stepper:
             self._driver = Converged(*parts, dt) if converged else Named(*parts, dt)
         else:
             self._driver = Fixed(*parts, dt)
-        names = [field.name for field in self.flow.fields]
-        self._diagnoses = Diagnoses(self._driver, names, None if isinstance(dt, Adaptive) else dt)
 
     def _restart(self, t: float, net_energy: float | None = None) -> None:
         """Begin from what the user's Functions hold.
@@ -183,6 +191,8 @@ class Stepper:
         if start.quadratic < -NEGATIVE_ENERGY * driver.scale.noise(start):
             raise indefinite("quadratic")
         self._diagnoses.restart()
+        for field in self.flow.fields:
+            recipes.forget(field)
         driver.prepare()
         problem.write(values, t)
 
@@ -206,13 +216,9 @@ class Stepper:
         self._advance(Goal(until, until, binding=isinstance(self._dt, Adaptive)))
 
     def _advance(self, goal: Goal) -> None:
-        problem, driver, before = self._problem, self._driver, parallel.reductions
+        driver, before = self._driver, parallel.reductions
         with quiet():
-            new_fields, steered = problem.outside_changes()
-            if new_fields:
-                self._restart(self.t, driver.observables.net_energy)
-            elif steered:
-                driver.follow_inputs()
+            self._take_changes()
             try:
                 doubt = driver.step(goal)
                 found = self._diagnoses.check(self._steps + 1, self.t >= goal.until, bool(doubt))
@@ -223,7 +229,15 @@ class Stepper:
         self._steps += 1
         self._reductions += parallel.reductions - before
         for warning in [AccuracyWarning(doubt), *found] if doubt else found:
-            warnings.warn(warning, skip_file_prefixes=(_PACKAGE,))
+            warn(warning)
+
+    def _take_changes(self) -> None:
+        """Go on from whatever the user has changed since the last step."""
+        new_fields, steered = self._problem.outside_changes()
+        if new_fields:
+            self._restart(self.t, self._driver.observables.net_energy)
+        elif steered:
+            self._driver.follow_inputs()
 
     @property
     def t(self) -> float:
@@ -281,21 +295,28 @@ class Stepper:
     def stats(self) -> Stats:
         """The work so far, such as `stats.steps`."""
         solver, counts = self._driver.solver, self._driver.counts
+        spent = self._spent
         return Stats(
             self._steps,
-            counts.rejected,
-            counts.factorizations,
-            counts.solves,
+            spent.rejected + counts.rejected,
+            spent.factorizations + counts.factorizations,
+            spent.solves + counts.solves,
             solver.name,
-            counts.estimates,
-            solver.iterations,
+            spent.estimates + counts.estimates,
+            max(spent.iterations, solver.iterations),
             self._reductions,
             solver.factor,
+            self._remeshes,
         )
 
     @property
     def _state(self) -> Observables:
         return self._driver.observables
+
+
+def warn(warning: Warning) -> None:
+    """At the user's own line."""
+    warnings.warn(warning, skip_file_prefixes=(_PACKAGE,))
 
 
 @contextmanager

@@ -5,25 +5,35 @@ import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
+from dataclasses import asdict, replace
+from typing import Any
 
 from mpi4py import MPI
 
-from .. import notebook
-from ..arguments import as_list, number, positive
-from ..control.settings import Adaptive
-from ..flow.gradient_flow import GradientFlow
-from ..io.groups import shared_folder
-from ..io.output import Output
-from ..linear.assembled.options import Options
-from ..method.schemes import Scheme
-from ..parallel import abort_if_alone, anywhere
-from . import garbage
-from .callbacks import Callback, sorted_times
-from .loop import Loop, Result
-from .recorder import Record
-from .resumable import Resumable
-from .signals import catching_signals
+from dolfinx import fem
+
+from . import notebook
+from .adapt.belongings import Belongings, gathered
+from .adapt.refusals import check_flow
+from .adapt.settings import Refine
+from .arguments import as_list, number, positive
+from .control.settings import Adaptive
+from .flow import given
+from .flow.gradient_flow import GradientFlow
+from .io.groups import shared_folder
+from .io.output import Output
+from .linear.assembled.options import Options
+from .method.schemes import Scheme
+from .parallel import abort_if_alone, anywhere
+from .run import garbage
+from .run.adapting import Adapting
+from .run.callbacks import At, Callback, sorted_times
+from .run.loop import Loop, Result
+from .run.recorder import Record
+from .run.resumable import Resumable
+from .run.signals import catching_signals
+from .verify.rerun import End, Setting
+from .verify.verification import Verification
 
 _ADAPTIVE = Adaptive()
 
@@ -45,6 +55,9 @@ def solve(
     solver: str = "auto",
     petsc_options: Options | None = None,
     progress: bool = True,
+    start: Mapping[fem.Function, given.Value] | None = None,
+    adapt: Refine | None = None,
+    verify: bool = False,
 ) -> Result:
     """Advance the flow's Functions in place, from their present values at `t_start` to `t_end`.
 
@@ -71,9 +84,15 @@ def solve(
             "panels" are the two factors between which "direct" chooses.
         petsc_options: Options for PETSc's solver, such as `{"ksp_rtol": 1e-10}`.
         progress: Whether to report the progress on stderr.
+        start: The start of some fields, as `{field: value}`. A value is a number, a function of
+            points of shape (3, n), or UFL. It can be evaluated again on a finer mesh.
+        adapt: `Refine()`, for a mesh that follows the solution. Afterwards your Functions are on
+            the last mesh, and the mesh that you gave is unchanged.
+        verify: Run again at a higher degree, and again with shorter steps, to estimate the errors.
+            They are printed on stderr. Your fields and files are those of the first run.
 
     Returns:
-        The `history`, `stats` and `status` of the run. The solution is in your Functions.
+        The run's `history`, `stats`, `status` and `errors`. The solution is in your Functions.
 
     Raises:
         TypeError: An argument is of the wrong kind.
@@ -107,14 +126,22 @@ def solve(
     if resume and out is None:
         raise ValueError("resume=True needs `out`, the folder that holds the checkpoints.")
 
-    comm = flow.mesh.comm
+    start, stabilizer = given.checked(start, flow), getattr(scheme, "stabilizer", None)
+    if adapt is not None:
+        check_flow(flow, adapt)
+    records = dict(record) if isinstance(record, Mapping) else {}
+    measured = gathered(flow, [*records.values(), stabilizer])
+    record = dict(zip(records, measured, strict=False)) if records else record
+    mesh = flow.mesh  # it keeps the communicator alive
+    comm = mesh.comm
+    options: dict[str, Any] = {"t_start": t_start, "solver": solver, "petsc_options": petsc_options}
     settings = {
         "t_start": t_start,
         "t_end": t_end,
         "save_at": stops[:-1],
         "checkpoint_every": None if interval == math.inf else interval,
         "petsc_options": petsc_options,
-    }
+    } | ({"adapt": asdict(adapt)} if adapt else {})
     with abort_if_alone(comm):
         with ExitStack() as stack:
             output, signals = None, []
@@ -123,15 +150,32 @@ def solve(
                 signals = stack.enter_context(catching_signals())
                 folder = shared_folder(out, comm)
                 output = stack.enter_context(closing(Output(folder, comm, resume, overwrite)))
-            stepper = Resumable(
-                flow, dt, scheme, t_start=t_start, solver=solver, petsc_options=petsc_options
-            )
-            loop = Loop(stepper, stepper.recorder(record), output, stops)
+            given.apply(start, flow, t_start)
+            verification = Verification(flow, scheme, resume) if verify else None
+            if adapt:
+                called = [each.callback if isinstance(each, At) else each for each in callbacks]
+                belongings = Belongings(flow, [*measured, *start.values()], called + measured)
+                stack.enter_context(closing(belongings))
+                stepper: Resumable = Adapting(belongings, adapt, flow, dt, scheme, **options)
+            else:
+                stepper = Resumable(flow, dt, scheme, **options)
+            script = verification.script if verification else None
+            loop = Loop(stepper, stepper.record(record), output, stops, script)
             loop.begin(resume, settings)
             result = loop.run(callbacks, interval, signals, progress)
+            end, resumed = End.of(stepper, result.history["energy"][-1]), loop.resumed
+            if script:
+                script.end()
             del loop, stepper, output
             garbage.release(comm)
-        return _interrupted(result, comm) if anywhere(comm, signals) else result
+        if anywhere(comm, signals):
+            return _interrupted(result, comm)
+        if verification:
+            setting = Setting(float(result.history["t"][-1]), dt, adapt, options)
+            result = replace(result, errors=verification.errors(result, end, setting, resumed))
+            if comm.rank == 0:
+                print(result.errors, file=sys.stderr, flush=True)
+        return result
 
 
 def _interrupted(result: Result, comm: MPI.Comm) -> Result:

@@ -1,0 +1,94 @@
+"""`start=`: fields as functions of position, which can be evaluated on any mesh."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..parallel import Array, together
+from . import recipes
+from .expressions import Expr, terminals
+from .gradient_flow import GradientFlow
+from .jit import compile_expression
+from .rewriting import Rewriter
+
+type Value = float | Expr | Callable[[Array], Any]
+
+
+def checked(start: Mapping[fem.Function, Value] | None, flow: GradientFlow) -> dict[Any, Value]:
+    start = {} if start is None else start
+    if not isinstance(start, Mapping):
+        raise TypeError(
+            f"start must be a dict such as {{c: lambda x: x[0]}}, not {type(start).__name__}."
+        )
+    for field, value in start.items():
+        if not any(field is own for own in flow.fields):
+            raise ValueError(
+                f"start has a value for {str(field)!r}, which is no field with dynamics in this "
+                "flow. Use the Functions themselves as the keys. Equilibrium fields need no start."
+            )
+        if isinstance(value, ufl.Form) or not (isinstance(value, Real) or callable(value)):
+            raise TypeError(
+                f"The start of {field.name!r} must be a number, a function of x, or a UFL "
+                f"expression without dx, not {type(value).__name__}."
+            )
+        if is_ufl(value) and (value.ufl_shape or flow.is_reactive(value)):
+            raise ValueError(
+                f"The start of {field.name!r} must be a scalar that holds no field of the flow. "
+                "Write it in position, with ufl.SpatialCoordinate."
+            )
+    return dict(start)
+
+
+def is_ufl(value: Value) -> bool:
+    return isinstance(value, ufl.classes.Expr)
+
+
+def apply(start: Mapping[fem.Function, Value], flow: GradientFlow, t: float) -> None:
+    """Fill the fields for the time t, and note how. Collective."""
+    if start and flow.time is not None:
+        flow.time.value = t
+    for field, value in start.items():
+        recipes.paint(field, stroke(value))
+
+
+def stroke(value: Value) -> recipes.Stroke:
+    return recipes.Stroke(partial(fill, value), value=value)
+
+
+def fill(value: Value, field: fem.Function) -> None:
+    V = field.function_space
+    if is_ufl(value):
+        field.interpolate(on(value, V.element.interpolation_points, V.mesh))
+    else:
+        with together(V.mesh.comm):
+            field.x.array[:] = at(value, V.tabulate_dof_coordinates(), field.name)
+    field.x.scatter_forward()
+
+
+def on(value: Expr, points: Array, mesh: Any) -> fem.Expression:
+    """UFL, ready to evaluate at these reference points."""
+    for function in (t for t in terminals(value) if isinstance(t, fem.Function)):
+        if function.function_space.mesh is not mesh:
+            raise ValueError(
+                f"A start holds {function.name!r}, which is on another mesh than the fields. Give "
+                "a function of x that evaluates it, or interpolate it first."
+            )
+    return compile_expression(Rewriter(mesh)(value), points, mesh)
+
+
+def at(value: Value, x: Array, name: str) -> Array:
+    """A number or a function, at rows of points."""
+    found = np.asarray(
+        value(x.T) if callable(value) and len(x) else 0 if callable(value) else value
+    )
+    if found.dtype.kind not in "biuf" or found.size not in (1, len(x)):
+        raise ValueError(
+            f"The start of {name!r} gets points of shape (3, n), and must give one real number for "
+            f"each. For n = {len(x)} it gave the shape {found.shape}, of {found.dtype}."
+        )
+    return np.broadcast_to(found.ravel().astype(float), len(x))
