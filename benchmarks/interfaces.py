@@ -13,8 +13,7 @@ from ufl import dx, grad, inner
 
 from pfhub import timed
 
-ROOTS = 3  # cells along a side of the mesh that is adapted
-WAY = 8  # by which a disc or a ball shrinks
+ROOTS = 5  # the fewest cells along a side of a mesh that is adapted
 # Centres and radii, in a periodic box of 192.
 DROPS = np.array(
     [
@@ -35,11 +34,17 @@ class Grid(NamedTuple):
     degree: int
     size: float | None
     adapt: bool = True
+    crossed: bool = False  # whether a fixed square is cut into four triangles, or two
+    fitted: bool = True  # whether the first mesh is one whose halving leads to that size
 
     def space(self, side: float, dim: int = 2) -> fem.FunctionSpace:
-        count = ROOTS if self.adapt else round(side / self.size)
+        count = side / self.size / 2 ** (self.crossed / 2) if self.size and self.fitted else ROOTS
+        while self.adapt and count > 2 * ROOTS:  # so that halving leads to that size
+            count /= 2
+        count = int(np.ceil(count))
         create = mesh.create_rectangle if dim == 2 else mesh.create_box
-        box = create(MPI.COMM_WORLD, [np.zeros(dim), np.full(dim, side)], [count] * dim)
+        options = {"diagonal": mesh.DiagonalType.crossed} if self.crossed else {}
+        box = create(MPI.COMM_WORLD, [np.zeros(dim), np.full(dim, side)], [count] * dim, **options)
         return fem.functionspace(box, ("Lagrange", self.degree))
 
 
@@ -73,7 +78,7 @@ def run(
 
 def radii(field: fem.Function, centre: Any, rays: np.ndarray, low: float, high: float) -> Any:
     """Where the field first falls below zero along each ray."""
-    r, rows = np.linspace(np.full(len(rays), low), high, 200, axis=1), np.arange(len(rays))
+    r, rows = np.linspace(np.full(len(rays), low), high, 400, axis=1), np.arange(len(rays))
     for _ in range(2):
         values = gs.analysis.probe(field, centre + r[:, :, None] * rays[:, None])
         beyond = (values < 0).argmax(axis=1)
@@ -81,16 +86,18 @@ def radii(field: fem.Function, centre: Any, rays: np.ndarray, low: float, high: 
     return r.mean(axis=1)
 
 
-def ball(grid: Grid, radius: float, side: float, dim: int = 2, **options: Any) -> Outcome:
-    """A quarter of a disc, or an eighth of a ball. It gives how far it has shrunk on 24 rays."""
+def ball(
+    grid: Grid, radius: float, side: float, dim: int = 2, way: float = 8, **options: Any
+) -> Outcome:
+    """A quarter of a disc, or an eighth of a ball. It gives the part of its `way` on 24 rays."""
     u = fem.Function(grid.space(side, dim), name="u")
     gs.starts.seeds(u, np.zeros(dim), radius, width=1, outside=-1)
     rays = np.abs(np.random.default_rng(0).normal(size=(24, dim)))
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
-    t_end = (radius**2 - (radius - WAY) ** 2) / 2 / (dim - 1)
+    t_end = (radius**2 - (radius - way) ** 2) / 2 / (dim - 1)
     flow = gs.models.allen_cahn(u, epsilon=0.5**0.5)
     return run(
-        flow, t_end, grid, lambda _: radius - radii(u, 0, rays, radius - 2 * WAY, radius + 2), **options
+        flow, t_end, grid, lambda _: (radius - radii(u, 0, rays, 0, radius + 2)) / way, **options
     )
 
 
@@ -103,12 +110,12 @@ def drops(grid: Grid, t_end: float = 3000, **options: Any) -> Outcome:
     rays = np.column_stack([np.cos(angles), np.sin(angles)])
 
     def grown(_: Any) -> Any:
-        return [radii(u, (x, y), rays, r - 7, r + 5) - r for x, y, r in DROPS]
+        return [radii(u, (x, y), rays, 0, r + 8) - r for x, y, r in DROPS]
 
     return run(flow, t_end, grid, grown, **options)
 
 
-def tee(grid: Grid, t_end: float = 200, **options: Any) -> Outcome:
+def tee(grid: Grid, t_end: float = 100, **options: Any) -> Outcome:
     """PFHub 1c on the first demo's mesh. It gives the energy at four times."""
     domain = gs.read_mesh(demo.mesh_file("tee.msh")).mesh
     c = fem.Function(fem.functionspace(domain, ("Lagrange", grid.degree)), name="c")

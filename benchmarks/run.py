@@ -10,8 +10,9 @@ USUAL = dict.fromkeys(["newton_100", "newton_1000", "newton_step"], "triangles")
 USUAL |= dict.fromkeys(["scipy_loop", "dedalus", "transform"], "boxes")
 USUAL |= dict.fromkeys(["million", "ranks", "fields"], "scaling") | {"iron_chromium": "kinetics"}
 CHANGES = ["triangles", "box_1e5", "box_1e6", "cube", "tetrahedra", "grains", "cold"]
+MESHES = ["disc_100", "disc_400", "seven_drops", "large_ball", "own_choice", "breathing"]
 CASES = USUAL | {"defaults": "boxes", "mobility_step": "kinetics"}
-CASES |= dict.fromkeys(CHANGES, "release")
+CASES |= dict.fromkeys(CHANGES, "release") | dict.fromkeys(MESHES, "adapting")
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
 HERE = os.path.dirname(os.path.abspath(__file__))
 

@@ -12,9 +12,11 @@ TEE = demo.mesh_file("tee.msh")
 # D. Schwen's MOOSE results, as uploaded to PFHub.
 MOOSE = {0: 31.88, 5: 31.57, 10: 28.68, 20: 21.39, 50: 18.01, 100: 14.04, 200: 11.67}
 MOOSE |= {500: 9.43, 1000: 8.76}
+# Near t = 200 the pattern can go two ways. Degree 2 and this tol take the one that finer runs take.
+TOL = 2e-4
 
 args = demo.arguments(
-    __doc__, mesh=TEE, degree=1, t_end=1000, dt=None, tol=None, full={"degree": 2, "t_end": 10_000}
+    __doc__, mesh=TEE, degree=2, t_end=1000, dt=None, tol=None, verify=False, full={"t_end": 10_000}
 )
 
 
@@ -41,11 +43,12 @@ times = [*MOOSE, 2000, 5000]
 result = gs.solve(
     flow,
     args.t_end,
-    args.step,
+    args.step if args.dt or args.tol else gs.Adaptive(TOL),
     save_at=times,
     out=args.out,
     resume=args.resume,
     overwrite=args.overwrite,
+    verify=args.verify,
 )
 demo.summarize(result)
 

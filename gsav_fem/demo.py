@@ -44,6 +44,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "seed": {"type": int, "help": "the seed of the random start"},
     "mesh": {"type": Path, "help": "a mesh file"},
     "angles": {"type": positive(float), "nargs": "+", "help": "Young's angles, in degrees"},
+    "verify": {"action": "store_true", "help": "run again, finer, and print the errors"},
     "periodic": {"action": "store_true", "help": "periodic sides in place of no-flux ones"},
 }
 

@@ -43,7 +43,7 @@ class Diagnoses:
     def remeshed(self) -> None:
         """Renew what the checks hold of the mesh, once the run has its fields there."""
         for each in self._waiting:
-            if isinstance(each, Wiggles | TransformSeeds):
+            if isinstance(each, TransformSeeds):
                 each.remeshed()
 
     def restart(self) -> None:

@@ -23,12 +23,8 @@ class Wiggles:
 
     def __init__(self, run: Run, names: Sequence[str]) -> None:
         self._run, self._names, self._origin = run, names, run.observables.t
-        self._ranges = Ranges(run)
-        self.remeshed()
-
-    def remeshed(self) -> None:
-        dynamics = enumerate(self._run.problem.flow.dynamics)
-        self._drifts = {i: drift for i, d in dynamics if d.forcing and (drift := Drift(d))}
+        forced = [(i, Drift(d)) for i, d in enumerate(run.problem.flow.dynamics) if d.forcing]
+        self._drifts, self._ranges = {i: drift for i, drift in forced if drift}, Ranges(run)
 
     def check(self) -> Warning | None:
         for i in self._drifts:
@@ -51,7 +47,7 @@ class Wiggles:
         search = field.space, run.newest[field.part], *levels, fewest
         if sharpest(*search).spacings >= fewest:
             return None  # so nothing is compiled
-        symbol, tabulate = run.problem.symbols[i], self._drifts[i].tabulate
+        symbol, tabulate = run.problem.symbols[i], self._drifts[i].tabulate()
         convex = np.nan_to_num(run.problem.potentials.curvature(run.newest)[0][i], posinf=0)
         decay = symbol.mobility * (symbol.stiffness + symbol.force(convex * [1, 1, 0]))
 

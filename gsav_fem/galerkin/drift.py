@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import basix
@@ -19,8 +18,7 @@ class Drift:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self._field, source = dynamics.field, dynamics.source
-        self._mesh = self._field.function_space.mesh
-        axes = range(self._mesh.geometry.dim)
+        axes = range(self._field.function_space.mesh.geometry.dim)
         self._velocity: list[Any] = [0 for _ in axes]
         self._diffusion: Any = 0
         for axis in axes if dynamics.flux is not None else ():
@@ -35,10 +33,10 @@ class Drift:
     def __bool__(self) -> bool:
         return any(isinstance(entry, ufl.classes.Expr) for entry in self._velocity)
 
-    @cached_property
     def tabulate(self) -> Callable[[Indices], Array]:
         """For some cells, v and then D at their centres. To get this function is collective."""
-        mesh, exprs = self._mesh, map(ufl.as_ufl, [*self._velocity, self._diffusion])
+        mesh = self._field.function_space.mesh
+        exprs = map(ufl.as_ufl, [*self._velocity, self._diffusion])
         centre = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
         table = tabulator([cellwise(expr, mesh) for expr in exprs], mesh, centre)
         return lambda cells: table(cells)[:, 0]

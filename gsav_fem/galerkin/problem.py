@@ -50,6 +50,7 @@ class Problem:
     Args:
         stabilizer: a quadratic form ½|φ|²_Σ.
         merge: treat the sum of the potentials as one.
+        known: whether the flow's energy has had its warnings, on another mesh.
 
     Attributes:
         tracked: by row and field, the entries of a drive, μ and φ_t, that anything reads.
@@ -65,7 +66,11 @@ class Problem:
     """
 
     def __init__(
-        self, flow: GradientFlow, stabilizer: ufl.Form | None = None, merge: bool = False
+        self,
+        flow: GradientFlow,
+        stabilizer: ufl.Form | None = None,
+        merge: bool = False,
+        known: bool = False,
     ) -> None:
         self.flow, self.comm = flow, flow.mesh.comm
         spaces: list[Space] = []
@@ -99,8 +104,9 @@ class Problem:
         ):
             field.unit = unit
 
-        warn_if_ill_posed([quadratic, *potentials], flow.fields, self.fields)
-        warn_if_weighted_by_hand([quadratic, *potentials], flow)
+        if not known:
+            warn_if_ill_posed([quadratic, *potentials], flow.fields, self.fields)
+            warn_if_weighted_by_hand([quadratic, *potentials], flow)
         self._make_potentials([_total(potentials)] if merge and potentials else potentials)
         scope = Scope(flow, self.fields, self.stationary)
         self.sources, self.mobilities = Sources(scope), Mobilities(scope)

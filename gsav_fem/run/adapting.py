@@ -1,6 +1,5 @@
 """The stepper of a run whose mesh follows the solution."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -99,7 +98,7 @@ class Adapting(Resumable):
         start = Start(self._belongings, self.flow, made, self._settings, walls)
         self._gauge, self._age = start.resolve(self._gauge), 0
         if self.flow.mesh is not mesh:
-            self._rebuild()
+            self._rebuild(known=not walls)  # the first mesh may have shown no interface
             self._renew()
 
     def reseed(self, keep: Callable[[], None]) -> None:
@@ -151,11 +150,11 @@ class Adapting(Resumable):
     def _too_fine(self) -> str:
         return TOO_FINE.format(self._settings.max_unknowns)
 
-    def _rebuild(self) -> None:
+    def _rebuild(self, known: bool = True) -> None:
         self._spent = self.stats
         garbage.prepare(self.flow.mesh.comm)
-        with quiet(), warnings.catch_warnings(action="ignore"):  # they have been given
-            self._build()
+        with quiet():
+            self._build(known)
         self._diagnoses.follow(self._driver)
 
     def _renew(self) -> None:
