@@ -31,6 +31,7 @@ def guard_cache() -> None:
         ("compile_forms", _holding_locks),
         ("compile_expressions", _holding_locks),
         ("get_cached_module", _clearing_dead_claims),
+        ("get_cached_module", _loading_once),
     ]:
         with suppress(AttributeError):  # a later FFCx may keep its cache in another way
             setattr(jit, name, wrap(getattr(jit, name)))
@@ -80,6 +81,21 @@ def _clearing_dead_claims(look_up: Callable[..., Any]) -> Callable[..., Any]:
             raise unwritable(Path(cache_dir), error) from error
 
     return guarded
+
+
+def _loading_once(look_up: Callable[..., Any]) -> Callable[..., Any]:
+    """FFCx lists its whole cache for each form, and each new mesh asks for every form again."""
+    loaded: dict[tuple[str, Path], Any] = {}
+
+    @wraps(look_up)
+    def remembering(module_name: str, object_names: Any, cache_dir: Path, timeout: int) -> Any:
+        key = module_name, Path(cache_dir)
+        # The other ranks may need the file, if the cache was cleared.
+        if not (key in loaded and Path(cache_dir, module_name + ".c.cached").exists()):
+            loaded[key] = look_up(module_name, object_names, cache_dir, timeout)
+        return loaded[key] if loaded[key][0] else loaded.pop(key)
+
+    return remembering
 
 
 def _take_over(claim: Path, done: Path, timeout: float, stack: ExitStack) -> None:
