@@ -240,6 +240,24 @@ def test_a_remesh_compiles_nothing_and_leaves_nothing_behind(monkeypatch):
     assert {each() for each in meshes} == {None, flow.mesh}
 
 
+@pytest.mark.parametrize("drawn", [False, True])
+def test_a_callback_may_use_the_first_space_and_mesh(drawn):
+    domain = line(4)
+    u, gaps = function(domain), []
+    V = u.function_space
+    u.interpolate(lambda x: 0.001 * (x[0] - 41))
+    if drawn:
+        gs.starts.seeds(u, [20], 5, width=1, add=True)
+
+    def look(stepper):
+        (twin := fem.Function(V)).x.array[:] = u.x.array
+        gaps.append(integral(twin * dx(domain)) - integral(u * dx))
+
+    result = run(gs.GradientFlow(gs.Nonconserved(u), slopes(u), wells(u)), 30, callback=look)
+    assert result.stats.remeshes > 0 and not any(gaps) and V.dofmap.index_map.size_global == 9
+    assert result.history["mass_u"][0] == pytest.approx(0.9 + 10 * drawn, rel=0.01)
+
+
 def test_the_users_mesh_is_unchanged_and_serves_another_run():
     domain = line(4, 40)
     x, push = ufl.SpatialCoordinate(domain), fem.Constant(domain, 0.1)

@@ -1,5 +1,6 @@
 """Points the user's Python objects at another mesh. Only this file knows how DOLFINx keeps them."""
 
+import copy
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -24,6 +25,11 @@ def alias(function: fem.Function) -> fem.Function:
     other = fem.Function(function.function_space, function.x)
     rebind(other, function)
     return other
+
+
+def frozen(space: fem.FunctionSpace) -> fem.FunctionSpace:
+    """The space as it is now. The user's own may be lent to the next mesh."""
+    return copy.copy(space)
 
 
 def rename(mesh: meshes.Mesh, spaces: list[fem.FunctionSpace], symbol: ufl.Mesh) -> None:

@@ -16,6 +16,7 @@ from .forest import Slice, TooFine, Wish, exceeds, grow, like, uniformly
 from .indicator import order
 from .leaves import built
 from .marks import along, balls, either, marked, near
+from .rebinding import frozen
 from .sampling import VISIBLE, seeds
 from .settings import Refine
 from .sizing import Gauge, Survey
@@ -50,7 +51,7 @@ class Start:
         self._rough = {field for field in recipes if recipes[field].random}
         # Each mesh gets these from the first, so that a coarse one on the way loses nothing.
         self._bases = {
-            f: (f.function_space, recipes[f].base if f in recipes else f.x.array.copy())
+            f: (frozen(f.function_space), recipes[f].base if f in recipes else f.x.array.copy())
             for f in flow.fields
         }
 

@@ -6,7 +6,9 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 
+from ..adapt.rebinding import frozen
 from ..adapt.transfer import Transfer
 from ..galerkin.operators import DiscreteField
 from ..method.accounts import with_new_potentials
@@ -22,11 +24,13 @@ class Parting(NamedTuple):
     memory: Memory
     surprise: Array | None
     fields: list[DiscreteField]
+    spaces: list[fem.FunctionSpace]
 
     @classmethod
     def of(cls, driver: Driver) -> "Parting":
         memory, problem = driver.memory(), driver.problem
-        return cls(memory, driver.surprise(), problem.fields)
+        spaces = [frozen(field.space.V) for field in problem.fields]
+        return cls(memory, driver.surprise(), problem.fields, spaces)
 
     @property
     def rows(self) -> list[Array]:
@@ -35,8 +39,8 @@ class Parting(NamedTuple):
 
 def hand_over(old: Parting, driver: Driver, transfer: Transfer) -> None:
     """The new driver goes on as the old one would. The jump of the energy is work. Collective."""
-    pairs = zip(old.fields, driver.problem.fields, strict=True)
-    rows = list(np.hstack([_carried(old.rows, *pair, transfer) for pair in pairs]))
+    parts = zip(old.fields, old.spaces, driver.problem.fields, strict=True)
+    rows = list(np.hstack([_carried(old.rows, *part, transfer) for part in parts]))
     t = old.memory.numbers["state"]["t"]
     driver.restart(rows[0], t, None)
     driver.prepare()
@@ -51,12 +55,16 @@ def hand_over(old: Parting, driver: Driver, transfer: Transfer) -> None:
 
 
 def _carried(
-    rows: list[Array], old: DiscreteField, new: DiscreteField, transfer: Transfer
+    rows: list[Array],
+    old: DiscreteField,
+    V: fem.FunctionSpace,
+    new: DiscreteField,
+    transfer: Transfer,
 ) -> Array:
     """One field's part of each row, with the integral that it had."""
     before, after = old.space, new.space
     local = np.array([before.expand(row[old.part], np.empty(before.local_size)) for row in rows])
-    moved = np.array([after.restrict(row) for row in transfer(before.V, after.V, local)])
+    moved = np.array([after.restrict(row) for row in transfer(V, after.V, local)])
     masses = [before.weights @ row[old.part] for row in rows]
     return _with_masses(moved, reduce(after.comm, masses), after.weights, after.comm)
 
