@@ -23,6 +23,7 @@ nav:
       - starts.md
       - kinetics.md
       - meshes.md
+      - adapting.md
       - results.md
       - long-runs.md
   - Look up:

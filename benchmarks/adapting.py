@@ -53,7 +53,7 @@ def disc(radius: float) -> Case:
 
 def disc_100() -> None:
     """A shrinking disc of radius 100."""
-    fixed = [Grid(2, 1.0, False), Grid(3, 1.76, False), Grid(3, 1.9, False, crossed=True)]
+    fixed = [Grid(2, 0.92, False), Grid(3, 1.76, False), Grid(3, 1.9, False, crossed=True)]
     compare(disc(100), 1.0, [*fixed, Grid(2, 1.17), Grid(3, 1.92)])
 
 
@@ -83,7 +83,7 @@ sphere = partial(ball, radius=size(20, 6), side=SIDE, dim=3, way=size(4, 0.1))
 
 def large_ball() -> None:
     """An eighth of a ball of radius 20 in a cube of 80, which shrinks by 4."""
-    each = sphere(grid := Grid(3, size(2.0, 3)))
+    each = sphere(grid := Grid(3, size(1.7, 3), fitted=False))
     uniform = (grid.degree * SIDE / grid.size + 1) ** 3
     header("degree", "finest", "error", "unknowns", "part of a uniform mesh", "s")
     row(*grid[:2], each.error(1.0), round(each.unknowns), each.unknowns / uniform, each.seconds)
@@ -97,7 +97,7 @@ def own_choice() -> None:
         ("disc of 100", disc(100), 1.0, {2: 1.4, 3: 1.9}),
         ("disc of 400", disc(400), 1.0, {3: 1.8}),
         ("seven drops", partial(drops, t_end=t_end), _drops(t_end), {3: size(1.7, 6)}),
-        ("ball", sphere, 1.0, {3: 2.4}),
+        ("ball", sphere, 1.0, {3: 1.7}),
         ("dendrite", partial(dendrite, t_end=size(150, 1)), TIP, {2: 2.2, 3: 3.1}),
         ("T", mixing, energies, {1: 2.0, 2: 2.0}),
     ]

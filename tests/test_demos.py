@@ -110,6 +110,13 @@ def test_a_ripple_decays_at_mullins_rates(folder):
 
 
 @pytest.mark.slow
+def test_the_mesh_follows_a_dendrite(folder):
+    found = demo("adaptive", "--t-end 30", folder)
+    assert found.tip(found.phi) == pytest.approx(found.CONVERGED[30], rel=0.005)
+    assert found.nodes(found.phi) < 4000 and (folder / "adaptive.gif").exists()
+
+
+@pytest.mark.slow
 def test_a_battery_particle_grows_a_shell(folder):
     found = demo("battery", "", folder)
     assert found.filling == pytest.approx(found.charge, rel=1e-3)
