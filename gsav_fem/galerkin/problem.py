@@ -50,7 +50,7 @@ class Problem:
     Args:
         stabilizer: a quadratic form ½|φ|²_Σ.
         merge: treat the sum of the potentials as one.
-        known: whether the flow's energy has had its warnings, on another mesh.
+        warned: whether the flow's energy has had its warnings, on another mesh.
 
     Attributes:
         tracked: by row and field, the entries of a drive, μ and φ_t, that anything reads.
@@ -70,7 +70,7 @@ class Problem:
         flow: GradientFlow,
         stabilizer: ufl.Form | None = None,
         merge: bool = False,
-        known: bool = False,
+        warned: bool = False,
     ) -> None:
         self.flow, self.comm = flow, flow.mesh.comm
         spaces: list[Space] = []
@@ -104,7 +104,7 @@ class Problem:
         ):
             field.unit = unit
 
-        if not known:
+        if not warned:
             warn_if_ill_posed([quadratic, *potentials], flow.fields, self.fields)
             warn_if_weighted_by_hand([quadratic, *potentials], flow)
         self._make_potentials([_total(potentials)] if merge and potentials else potentials)

@@ -98,7 +98,7 @@ class Adapting(Resumable):
         start = Start(self._belongings, self.flow, made, self._settings, walls)
         self._gauge, self._age = start.resolve(self._gauge), 0
         if self.flow.mesh is not mesh:
-            self._rebuild(known=not walls)  # the first mesh may have shown no interface
+            self._rebuild(warned=not walls)  # the first mesh may have shown no interface
             self._renew()
 
     def reseed(self, keep: Callable[[], None]) -> None:
@@ -150,11 +150,11 @@ class Adapting(Resumable):
     def _too_fine(self) -> str:
         return TOO_FINE.format(self._settings.max_unknowns)
 
-    def _rebuild(self, known: bool = True) -> None:
+    def _rebuild(self, warned: bool = True) -> None:
         self._spent = self.stats
         garbage.prepare(self.flow.mesh.comm)
         with quiet():
-            self._build(known)
+            self._build(warned)
         self._diagnoses.follow(self._driver)
 
     def _renew(self) -> None:

@@ -149,13 +149,13 @@ class Stepper:
         self._restart(t)
         self._write(self._driver.newest, t)
 
-    def _build(self, known: bool = False) -> None:
+    def _build(self, warned: bool = False) -> None:
         name, options = self._solver, self._options
         scheme, dt, setting = self.scheme, self._dt, self.scheme.stabilizer
         form = None
         if isinstance(setting, ufl.Form):
             form = self.flow.checked_quadratic("stabilizer", setting)
-        self._problem = problem = Problem(self.flow, form, merge=scheme.exact, known=known)
+        self._problem = problem = Problem(self.flow, form, merge=scheme.exact, warned=warned)
         stabilizer = Stabilizer(problem, setting)
         # Inner walls are no reason to refuse the tensor solver: the control copes without theirs.
         outer = any(form.integrals_by_type("exterior_facet") for form in self.flow.potential)
