@@ -66,6 +66,7 @@ def test_a_disc_shrinks_by_its_law(shape, degree, options):
 
 
 @pytest.mark.ranks(1, 2)
+@slow
 def test_drops_keep_their_mass_and_their_energy_law_on_any_ranks():
     flow, counts = pair(square(3, 48)), []
     result = run(flow, 600, 1.1, callback=lambda _: counts.append(cells(flow.fields[0])))
@@ -211,6 +212,7 @@ def test_the_noise_of_a_random_start_is_left_to_fade():
     assert max(counts) <= 200 and np.abs(u.x.array).max() > 0.95
 
 
+@slow
 def test_callbacks_steer_and_nucleate_as_on_a_fine_mesh():
     flow, options = steered()
     result = run(flow, 20, **options)
@@ -258,6 +260,7 @@ def test_a_callback_may_use_the_first_space_and_mesh(drawn):
     assert result.history["mass_u"][0] == pytest.approx(0.9 + 10 * drawn, rel=0.01)
 
 
+@slow
 def test_the_users_mesh_is_unchanged_and_serves_another_run():
     domain = line(4, 40)
     x, push = ufl.SpatialCoordinate(domain), fem.Constant(domain, 0.1)
@@ -276,6 +279,7 @@ def test_the_users_mesh_is_unchanged_and_serves_another_run():
 
 
 @pytest.mark.ranks(1, 2)
+@slow
 def test_later_runs_go_on_from_the_last_mesh_and_coarsen_it():
     domain = line(4, 80)
     u, right = function(domain), outline(domain, 0, lambda x: x[0] > 79)
@@ -296,6 +300,7 @@ def test_later_runs_go_on_from_the_last_mesh_and_coarsen_it():
 
 
 @pytest.mark.ranks(1, 2)
+@slow
 def test_a_field_that_keeps_sharpening_stops_with_a_checkpoint(folder):
     def make():
         u = function(square(2, 2))

@@ -35,6 +35,7 @@ def assert_alike(result, whole, rtol=1e-9):
 
 @pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("stop", [4, 12])
+@pytest.mark.slow
 def test_a_run_resumes_on_any_ranks_as_if_unbroken(stop, folder):
     out, halt = folder / "out", lambda stepper: stepper.t >= stop
     if WORLD.rank == 0:
@@ -86,6 +87,7 @@ def test_the_same_script_resumes_its_own_run_with_all_that_belongs_to_it(folder)
         assert at(result, name, 6) == pytest.approx(at(whole, name, 6), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_checkpoints_of_fixed_and_adapted_runs(folder):
     options = {"out": folder / "out", "resume": True, "progress": False}
     gs.solve(disc(square(16)), 2, **options)
@@ -102,6 +104,7 @@ def test_checkpoints_of_fixed_and_adapted_runs(folder):
 
 
 @pytest.mark.ranks(1, 2)
+@pytest.mark.slow
 def test_each_saved_time_has_its_own_mesh(folder):
     flow = disc(square(2, 40), 20)
     result = run(flow, 150, 1.3, out=folder / "out", save_at=[50, 100])

@@ -39,6 +39,7 @@ def test_the_error_of_a_coarse_mesh(held, capfd):
 
 
 @pytest.mark.parametrize(("dt", "cure"), [(0.07, "lower dt"), (gs.Adaptive(0.03), "lower the tol")])
+@slow
 def test_the_error_of_long_steps(dt, cure):
     flow, start, exact = decay(20, 3)
     result = gs.solve(flow, 1, dt, start=start, verify=True, progress=False)
@@ -49,6 +50,7 @@ def test_the_error_of_long_steps(dt, cure):
 
 
 @pytest.mark.ranks(1, 2)
+@slow
 def test_fields_files_and_callbacks_are_those_of_the_plain_run(folder):
     found = []
     for verify in (False, True):
