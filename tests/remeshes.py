@@ -70,7 +70,8 @@ def kills(count, folder, random):
             time.sleep(random.uniform(0, 0.05))
         finally:
             kill(job)
-        hits += "remeshed" not in job.communicate()[0]
+        with job:
+            hits += "remeshed" not in job.stdout.read()
     reached = gs.load(out).history["t"][-1]
     options = {"save_at": range(2, 1000, 2), "callback": lambda stepper: stepper.t > reached + 2}
     resumed, whole = carried(1e3, out=out, resume=True, **options), carried(1e3, **options)

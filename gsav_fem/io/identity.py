@@ -20,6 +20,7 @@ class Identity(dict[str, Facts]):
 
     Args:
         formulas: a fingerprint of each named formula. One that is not named is zero.
+        round_off: by name, for facts of the problem that are sums whose terms may cancel.
     """
 
     def __init__(
@@ -27,17 +28,18 @@ class Identity(dict[str, Facts]):
         mesh: Facts,
         problem: Facts,
         formulas: dict[str, Fingerprint],
+        round_off: Facts | None = None,
     ) -> None:
         super().__init__(mesh=mesh, problem=problem)
-        self.formulas = formulas
+        self.formulas, self._round_off = formulas, round_off or {}
 
     def mesh_differences(self, manifest: Mapping[str, Any]) -> dict[str, str]:
-        return _differences(self["mesh"], manifest["identity"]["mesh"])
+        return _differences(self["mesh"], manifest["identity"]["mesh"], {})
 
     def problem_differences(self, manifest: Mapping[str, Any]) -> dict[str, str]:
         """A sentence for each thing that differs, by its name. Collective."""
         stored = manifest["identity"]["problem"]
-        found = _differences(self["problem"], stored)
+        found = _differences(self["problem"], stored, self._round_off)
         if "formulas" not in manifest:
             return found
         here, there = self.formulas, manifest["formulas"]
@@ -64,18 +66,18 @@ def same_formula(a: Fingerprint | None, b: Fingerprint | None) -> bool:
     return not np.any(gap > 0)
 
 
-def _differences(here: Facts, there: Facts) -> dict[str, str]:
+def _differences(here: Facts, there: Facts, round_off: Facts) -> dict[str, str]:
     """A fact that only one release records is no difference."""
     return {
         name: f"{name}: {there[name]} there, {value} here"
         for name, value in here.items()
-        if name in there and not _agree(value, there[name])
+        if name in there and not _agree(value, there[name], round_off.get(name, 0))
     }
 
 
-def _agree(value: Any, stored: Any) -> bool:
+def _agree(value: Any, stored: Any, round_off: float) -> bool:
     if np.shape(value) != np.shape(stored):
         return False
     if np.asarray(value).dtype.kind != "f":
         return bool(np.array_equal(value, stored))
-    return np.allclose(value, stored, rtol=AGREEMENT, atol=0, equal_nan=True)
+    return np.allclose(value, stored, rtol=AGREEMENT, atol=round_off, equal_nan=True)

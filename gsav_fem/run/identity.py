@@ -21,6 +21,8 @@ from .fingerprint import fingerprints
 
 FORMER_CUTOFF = 1e-4  # of `xlogx`, with which the values in checkpoints are made
 SOME_TIME = 0.37  # at which terms in time are compared
+# Derived: what round-off may leave of terms that cancel, as those of a stream in a periodic box do.
+CANCELLED = 1e-12
 
 
 def identity(problem: Problem, solver: Solver) -> Identity:
@@ -49,12 +51,13 @@ def identity(problem: Problem, solver: Solver) -> Identity:
     x, image = np.empty((2, solver.size))
     solver.encode(wave, x)
     solver.quadratic(x, image)
-    sources, potential = [np.nan, np.nan], np.nan
+    sources, potential, terms = [np.nan, np.nan], np.nan, 0.0
     # The wave may be no state that has an equilibrium.
     with _former_cutoffs(problem), suppress(StepError):
         for i, t in enumerate((0.0, SOME_TIME)):
             problem.source(wave, t, load)
             sources[i] = float(load @ wave)
+            terms += float(np.nansum(np.abs(load * wave)))
         potential = sum(problem.potentials.evaluate(wave))
     partials: list[ArrayLike] = [[x @ image / 2], [potential], mobilities, sources, conditions]
     # Checkpoints from before each term was lumped by itself hold other energies.
@@ -75,6 +78,7 @@ def identity(problem: Problem, solver: Solver) -> Identity:
         | _equilibrium_facts(flow)
         | {k: reduce(problem.comm, v).tolist() for k, v in zip(names, partials, strict=True)},
         formulas=fingerprints(formulas(flow), variables(flow), mesh),
+        round_off={"source": CANCELLED * float(reduce(problem.comm, [terms])[0])},
     )
 
 
