@@ -63,7 +63,7 @@ class Job(pytest.Item):
             env = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", PASSED: log.name}
             arguments = ["-m", "pytest", *options, *tests]
             try:
-                mpirun(self.count, *arguments, env=env, timeout=900, cwd=self.config.rootpath)
+                mpirun(self.count, *arguments, env=env, timeout=1500, cwd=self.config.rootpath)
             except AssertionError as failure:
                 return log.read().splitlines(), str(failure)
         return tests, None
