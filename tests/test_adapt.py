@@ -30,6 +30,8 @@ from ffcx.codegeneration import jit
 from gsav_fem.demo import integral
 from ufl import dx
 
+from launch import ROOT
+
 pytestmark = pytest.mark.filterwarnings("error::gsav_fem.ResolutionWarning")
 slow = pytest.mark.slow
 TENSION = 4 / 3
@@ -387,6 +389,14 @@ def test_a_writer_in_a_callback_is_refused(folder):
         pytest.raises(ValueError, match="save_at"),
     ):
         run(flow, 1, callback=lambda stepper: file.write_function(stepper.flow.fields[0]))
+
+
+def test_a_callback_may_hold_what_read_mesh_returned():
+    data = gs.read_mesh(ROOT / "meshes" / "tee.msh")
+    u, areas = function(data.mesh, 1), []
+    flow = gs.GradientFlow(gs.Nonconserved(u), slopes(u), None)
+    run(flow, 0.1, callback=lambda _: areas.append(integral(1 * dx(data.mesh))))
+    assert areas[-1] == pytest.approx(4000)
 
 
 def test_start_needs_no_adapt():

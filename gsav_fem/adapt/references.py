@@ -38,7 +38,8 @@ def references(callbacks: list[Any]) -> Iterator[Any]:
 
 
 def is_writer(item: Any) -> bool:
-    return type(item).__module__.startswith("dolfinx.io")
+    """The same package has the tuple of a mesh and its tags, which `read_mesh` returns."""
+    return type(item).__module__.startswith("dolfinx.io") and not isinstance(item, tuple)
 
 
 def _inside(item: Any) -> list[Any]:
