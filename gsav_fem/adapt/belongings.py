@@ -147,7 +147,8 @@ class Belongings:
     @contextmanager
     def at_roots(self, mesh: meshes.Mesh, leaves: Leaves) -> Iterator[None]:
         """For a while, be on this copy of the roots. Nothing is lost on the way back."""
-        before, aliases = (self.mesh, self.leaves, self._spaces), self._bound()
+        before = self.mesh, self.leaves, self._spaces
+        aliases = [rebinding.alias(function) for function in self.functions]
         try:
             rebinding.rename(mesh, [], self._symbol)
             self._carry(mesh, leaves)
@@ -158,9 +159,6 @@ class Belongings:
             for function, alias in zip(self.functions, aliases, strict=True):
                 rebinding.rebind(function, alias)
             self._give_back()
-
-    def _bound(self) -> list[fem.Function]:
-        return [rebinding.alias(function) for function in self.functions]
 
     def _carry(self, mesh: meshes.Mesh, leaves: Leaves) -> Transfer:
         """The Functions change only once all are ready, so that a failure leaves them whole."""

@@ -25,8 +25,9 @@ class Tags(NamedTuple):
     def of(cls, tags: meshes.MeshTags, mesh: meshes.Mesh, roots: Roots) -> "Tags":
         """From tags on the roots' own mesh. Collective."""
         entities = _of_cells(mesh, tags.dim)
-        given = _shared(mesh, tags.dim, tags.indices, 1)
-        values = _shared(mesh, tags.dim, tags.indices, tags.values)
+        index_map = mesh.topology.index_map(tags.dim)
+        given = _shared(index_map, tags.indices, 1)
+        values = _shared(index_map, tags.indices, tags.values)
         values = np.divide(values, given, out=np.full(len(given), np.nan), where=given > 0)
         dims = _entities(roots.shape)[0]
         table = np.full((len(roots.cells), len(dims)), np.nan)
@@ -52,11 +53,8 @@ class Held(NamedTuple):
     def of(cls, bc: fem.DirichletBC, V: fem.FunctionSpace, roots: Roots) -> "Held":
         """V is the field's space on the roots' own mesh. Collective."""
         element, mesh = V.element.basix_element, V.mesh
-        marks = la.vector(V.dofmap.index_map)
-        marks.array[bc.dof_indices()[0] // V.dofmap.bs] = 1
-        marks.scatter_reverse(la.InsertMode.add)
-        marks.scatter_forward()
-        held = marks.array[V.dofmap.list] > 0
+        marks = _shared(V.dofmap.index_map, bc.dof_indices()[0] // V.dofmap.bs, 1)
+        held = marks[V.dofmap.list] > 0
         closures = [nodes for of_dim in element.entity_closure_dofs for nodes in of_dim]
         table = np.column_stack([held[:, nodes].all(axis=1) for nodes in closures])
         if element.degree == 1:  # an edge across a corner has both ends on walls, and is no wall
@@ -107,10 +105,10 @@ def _of_cells(mesh: meshes.Mesh, dim: int) -> Indices:
     return np.asarray(mesh.topology.connectivity(top, dim).array.reshape(-1, count))
 
 
-def _shared(mesh: meshes.Mesh, dim: int, entities: Indices, values: Array | float) -> Array:
-    """By local entity, the sum of what all ranks give it."""
-    sums = la.vector(mesh.topology.index_map(dim))
-    sums.array[entities] = values
+def _shared(index_map: Any, indices: Indices, values: Array | float) -> Array:
+    """By local entity or node, the sum of what all ranks give it."""
+    sums = la.vector(index_map)
+    sums.array[indices] = values
     sums.scatter_reverse(la.InsertMode.add)
     sums.scatter_forward()
     return np.array(sums.array)
@@ -125,4 +123,4 @@ def _outer(mesh: meshes.Mesh, dim: int) -> Mask:
     topology.create_connectivity(topology.dim - 1, dim)
     facets = meshes.exterior_facet_indices(topology)
     outer = meshes.compute_incident_entities(topology, facets, topology.dim - 1, dim)
-    return np.greater(_shared(mesh, dim, outer, 1)[entities], 0)
+    return np.greater(_shared(topology.index_map(dim), outer, 1)[entities], 0)

@@ -83,9 +83,9 @@ def on(value: Expr, points: Array, mesh: Any) -> fem.Expression:
 
 def at(value: Value, x: Array, name: str) -> Array:
     """A number or a function, at rows of points."""
-    found = np.asarray(
-        value(x.T) if callable(value) and len(x) else 0 if callable(value) else value
-    )
+    if not len(x):  # a rank without cells
+        return np.empty(0)
+    found = np.asarray(value(x.T) if callable(value) else value)
     if found.dtype.kind not in "biuf" or found.size not in (1, len(x)):
         raise ValueError(
             f"The start of {name!r} gets points of shape (3, n), and must give one real number for "

@@ -99,10 +99,9 @@ class Resumable(Stepper):
 
     def overwritten(self) -> list[Array]:
         """The fields' local values after the last step, if they have been changed since."""
-        fields, newest = (
-            self._problem.fields if self._problem.rewritten() else [],
-            self._driver.newest,
-        )
+        if not self._problem.rewritten():
+            return []
+        fields, newest = self._problem.fields, self._driver.newest
         return [f.space.expand(newest[f.part], np.empty(f.space.local_size)) for f in fields]
 
     def row(self, state: Observables | None = None) -> Row:
