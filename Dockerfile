@@ -24,7 +24,7 @@ COPY setup.cfg pyproject.toml ./
 COPY gsav_fem/_version.py gsav_fem/
 RUN python3 -m venv /opt/venv \
     && touch README.md gsav_fem/__init__.py \
-    && pip install --no-cache-dir --editable ".[dolfinx,meshes,images,test]"
+    && pip install --no-cache-dir --editable ".[dolfinx,meshes,images,alloys,test]"
 COPY . .
 
 # The sticky folders let any user's script write its pictures and results, and remove no others.

@@ -27,12 +27,15 @@ Example:
 from . import _requirements, analysis, models, starts  # noqa: F401
 from ._version import __version__
 from .adapt.settings import Refine
+from .alloys.calphad import calphad
+from .alloys.kks import kks
+from .alloys.table import table
 from .control.settings import Adaptive
 from .errors import AccuracyWarning, ResolutionWarning, StepError
 from .flow import slips
 from .flow.dirichlet import Dirichlet
 from .flow.drives import chemical_potential, rate
-from .flow.dynamics import Conserved, Nonconserved, VolumePreserving
+from .flow.dynamics import Conserved, Diffusing, Nonconserved, VolumePreserving
 from .flow.equilibrium import Equilibrium
 from .flow.functions import randomize
 from .flow.gradient_flow import (
@@ -43,6 +46,7 @@ from .flow.gradient_flow import (
 from .flow.logarithm import xlogx
 from .flow.noise import Noise
 from .flow.normal import normal
+from .galerkin.potentials import foreign
 from .io.saved import SavedRun, load
 from .meshfiles.reader import read_mesh
 from .method.schemes import ClassicSAV, ExplicitSAV, ImplicitSAV, LagrangeMultiplier
@@ -61,6 +65,7 @@ __all__ = [
     "At",
     "ClassicSAV",
     "Conserved",
+    "Diffusing",
     "Dirichlet",
     "Equilibrium",
     "Exp",
@@ -86,8 +91,10 @@ __all__ = [
     "VolumePreserving",
     "__version__",
     "analysis",
+    "calphad",
     "chemical_potential",
     "film",
+    "kks",
     "load",
     "models",
     "normal",
@@ -98,8 +105,10 @@ __all__ = [
     "read_mesh",
     "solve",
     "starts",
+    "table",
     "xlogx",
 ]
 
 signals.end_job_on_uncaught_error()
 slips.explain_slips()
+foreign.teach_ffcx()

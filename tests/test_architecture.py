@@ -12,6 +12,7 @@ COMMON = {"_version", "arguments", "errors", "notebook", "parallel"}
 MAY_IMPORT = {
     "flow": set(),
     "galerkin": {"flow"},
+    "alloys": {"flow", "galerkin"},
     "linear": {"galerkin"},
     "system": {"flow", "galerkin", "linear"},
     "method": {"galerkin", "linear", "system"},

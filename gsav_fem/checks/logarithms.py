@@ -44,7 +44,7 @@ class Logarithms:
         if run.observables.t - since < self.RESTING * elapsed:
             return False
         with self._cutoffs.raised(self.FIXED_START):
-            curvatures = run.problem.potentials.curvature(run.newest)[0][:, 0]
+            curvatures = run.problem.curvature(run.newest)[0][:, 0]
         rates = [s.mobility[0] * c for s, c in zip(run.problem.symbols, curvatures, strict=True)]
         return bool(max(rates) * elapsed > self.DECADE**3)
 
@@ -54,7 +54,7 @@ class Logarithms:
         while self._dt and not cutoffs.at_lowest and cutoffs.passed(run.newest, True, self.DECADE):
             before = cutoffs.automatic
             cutoffs.move(before / self.DECADE)
-            curvatures = run.problem.potentials.curvature(run.newest)[0][:, 0]
+            curvatures = run.problem.curvature(run.newest)[0][:, 0]
             pairs = zip(run.problem.symbols, curvatures, strict=True)
             if max(self._dt * s.fastest_mobility() * c for s, c in pairs) > 1:
                 return cutoffs.move(before)

@@ -1,4 +1,4 @@
-"""Whether a mobility in the fields has been cut off at zero."""
+"""Whether a mobility or a diffusivity in the fields has been cut off at zero."""
 
 from ..errors import AccuracyWarning
 from .run import Run
@@ -9,15 +9,17 @@ class NegativeMobility:
         self._run = run
 
     def check(self) -> Warning | None:
-        mobilities, t = self._run.problem.mobilities, self._run.observables.t
-        mobilities.read(self._run.newest)
-        for part in mobilities.parts:
-            part.measure()
-            if part.dip:
+        problem, t = self._run.problem, self._run.observables.t
+        problem.mobilities.read(self._run.newest)
+        problem.mobilities.measure()
+        judges = [part.judge for part in problem.mobilities.parts]
+        for judge in (*judges, *problem.diffusion.gauges.values()):
+            if judge.dip:
+                noun = judge.mobility.noun
                 return AccuracyWarning(
-                    f"At t = {t:g} the mobility of {part.mobility.names} has dipped to "
-                    f"{part.dip:.3g}, because the fields overshoot its range. It counts as zero "
-                    "there, which may pin an interface. Refine the mesh, or write the mobility "
-                    "with abs() or ufl.max_value(mobility, 0)."
+                    f"At t = {t:g} the {judge.mobility.title} has dipped to {judge.dip:.3g}, "
+                    "because the fields overshoot its range. It counts as zero there, which may "
+                    f"pin an interface. Refine the mesh, or write the {noun} with abs() or "
+                    f"ufl.max_value({noun}, 0)."
                 )
         return None

@@ -47,6 +47,6 @@ class Regrowth:
         problem, uniform = self._run.problem, np.empty_like(self._run.newest)
         for field, mass in zip(problem.fields, self._run.observables.masses, strict=True):
             uniform[field.part] = mass / field.space.volume
-        concave = np.nan_to_num(problem.potentials.curvature(uniform)[1], posinf=0)
+        concave = np.nan_to_num(problem.curvature(uniform)[1], posinf=0)
         pairs = zip(problem.symbols, concave, strict=True)
         return [bool((each.force(bound) > each.stiffness).any()) for each, bound in pairs]

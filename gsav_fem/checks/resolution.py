@@ -45,7 +45,7 @@ class Ranges:
             return 0.0
         symbol, curvature = (
             run.problem.symbols[i],
-            run.problem.potentials.curvature(run.newest)[0][i],
+            run.problem.curvature(run.newest)[0][i],
         )
         stiffness = np.interp(
             2 / space.spacing, symbol.k, symbol.stiffness + symbol.force(curvature)
@@ -116,8 +116,8 @@ class Resolution:
         symbol, between = run.problem.symbols[i], run.newest.copy()
         between[field.part] = middle  # where a coarse mesh may have no node
         with run.problem.cutoffs.raised(self.BULK_CUTOFF):
-            convex, concave = (bound[i] for bound in run.problem.potentials.curvature(run.newest))
-            barrier = np.nan_to_num(run.problem.potentials.curvature(between)[1][i, 0], posinf=0)
+            convex, concave = (bound[i] for bound in run.problem.curvature(run.newest))
+            barrier = np.nan_to_num(run.problem.curvature(between)[1][i, 0], posinf=0)
         # The interface that the energy asks for may be thinner, and so quicker, than any such wave.
         k = symbol.k[symbol.stiffness < barrier].max(initial=1 / spacing)
         mobility, stiffness = (

@@ -48,7 +48,7 @@ class Wiggles:
         if sharpest(*search).spacings >= fewest:
             return None  # so nothing is compiled
         symbol, tabulate = run.problem.symbols[i], self._drifts[i].tabulate()
-        convex = np.nan_to_num(run.problem.potentials.curvature(run.newest)[0][i], posinf=0)
+        convex = np.nan_to_num(run.problem.curvature(run.newest)[0][i], posinf=0)
         decay = symbol.mobility * (symbol.stiffness + symbol.force(convex * [1, 1, 0]))
 
         def carried(cells: Indices, steps: Array) -> Mask:

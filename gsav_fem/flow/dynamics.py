@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from numbers import Number
-from typing import Any
+from typing import Any, ClassVar
 
 import ufl
 from dolfinx import fem
@@ -11,8 +12,8 @@ from dolfinx import fem
 from ..arguments import as_list
 from .checks import as_tensor, check_expression, check_field
 from .dirichlet import Dirichlet
-from .expressions import Expr
-from .mobility import Mobility
+from .expressions import Expr, varies
+from .mobility import Diffusivity, Mobility
 from .noise import Noise
 from .sums import shallow
 
@@ -39,9 +40,7 @@ class Dynamics:
         else:
             self._check_single()
         for mobility in self.split()[1]:
-            mobility.check_symmetry()
-            if not mobility.inputs:  # only the flow knows which of those are fields, or time
-                _ = mobility.spectrum
+            mobility.check()
 
     def split(self) -> tuple[list["Dynamics"], list[Mobility]]:
         """Dynamics for each field by itself, and the mobilities, which replace theirs."""
@@ -102,9 +101,14 @@ class Dynamics:
                 )
 
     @property
+    def current(self) -> Expr | None:
+        """All the flux that no energy drives."""
+        return self.flux
+
+    @property
     def forcing(self) -> list[Expr | ufl.Form]:
-        """The source and the flux, as far as they are given."""
-        return [term for term in (self.source, self.flux) if term is not None]
+        """The source and the current, as far as there are any."""
+        return [term for term in (self.source, self.current) if term is not None]
 
     @property
     def noisy(self) -> bool:
@@ -168,6 +172,58 @@ class VolumePreserving(Dynamics):
     Example:
         >>> drop = gs.GradientFlow(gs.VolumePreserving(c), interfaces, wells)
     """
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusing(Dynamics):
+    """A field that spreads by its own gradient, as heat does: φ_t = ∇·(D∇φ) − ∇·J + f.
+
+    No energy drives it, so a flow may hold nothing else. A potential may depend on it, and its
+    change then counts as work. A wall with a condition lets through whatever it takes to hold the
+    value. Nothing passes through the other walls. `Conserved` defines `source` and `flux`.
+
+    Args:
+        field: φ, a scalar Function on continuous Lagrange elements.
+        diffusivity: D, a number or a UFL expression in position, the flow's `time`, the fields and
+            their gradients. It may vanish, but not be negative. It may be a symmetric tensor.
+        source: f, such as latent heat, or a form such as `j * ds(1)` for an inflow.
+        flux: J, such as advection or an anti-trapping current.
+        bcs: Conditions from `Dirichlet` or `fem.dirichletbc`.
+
+    Raises:
+        TypeError: An argument is of the wrong kind.
+        ValueError: The field is not scalar and continuous, or the diffusivity is negative or not
+            symmetric.
+
+    Example:
+        >>> bath = gs.Dirichlet(1, lambda x: np.isclose(x[0], 0))
+        >>> soaking = gs.GradientFlow(gs.Diffusing(c, 10 * c, bcs=[bath]))
+        >>> print(f"{gs.solve(soaking, 200).history['mass_c'][-1]:.0f}")
+        400
+    """
+
+    mobility: ClassVar[float] = 1  # type: ignore[misc]
+    noise: ClassVar[None] = None  # type: ignore[misc]
+    diffusivity: float | Expr = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "diffusivity", shallow(as_tensor(self.diffusivity)))
+        super().__post_init__()
+        dim = self.field.function_space.mesh.geometry.dim
+        check_expression("diffusivity", self.diffusivity, [(), (dim, dim)])
+        self.spreading.check()
+
+    @property
+    def spreading(self) -> Diffusivity:
+        return Diffusivity([self.field], self.diffusivity)
+
+    @cached_property
+    def current(self) -> Expr:
+        value = ufl.as_ufl(self.diffusivity)
+        # A field that overshoots may make it negative.
+        value = ufl.max_value(value, 0) if varies(value) and not value.ufl_shape else value
+        own = -value * ufl.grad(self.field)
+        return own if self.flux is None else own + self.flux
 
 
 def _same_space(space: fem.FunctionSpace, compiled: Any) -> bool:

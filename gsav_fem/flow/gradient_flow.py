@@ -15,8 +15,8 @@ from ..arguments import as_list, number, positive
 from ..parallel import Array, reduce
 from .checks import check_expression, check_field, check_weight
 from .dirichlet import Dirichlet
-from .drives import Derived, derived_from
-from .dynamics import Dynamics
+from .drives import CHEMICAL, Derived, derived_from
+from .dynamics import Diffusing, Dynamics
 from .equilibrium import Equilibrium, check_energy
 from .expressions import Expr, degrees, has_second_derivatives, terminals
 from .mobility import Mobility
@@ -92,8 +92,8 @@ class GradientFlow:
     a list, and either part of the energy may be None.
 
     Args:
-        dynamics: For each field, how it moves: `Conserved`, `Nonconserved` or `VolumePreserving`.
-            A field that follows the others at once is in `Equilibrium`.
+        dynamics: For each field, how it moves: `Conserved`, `Nonconserved`, `VolumePreserving` or
+            `Diffusing`. A field that follows the others at once is in `Equilibrium`.
         quadratic: The terms of degree two in the fields whose sum cannot be negative, with any
             factor ½. They are treated implicitly, so put the highest derivatives here. An item is
             a UFL form, a `SquaredLaplacian` or an `InverseLaplacian`.
@@ -127,8 +127,8 @@ class GradientFlow:
     def __init__(
         self,
         dynamics: Dynamics | Sequence[Dynamics | Equilibrium],
-        quadratic: Quadratic | Sequence[Quadratic] | None,
-        potential: ufl.Form | Sequence[ufl.Form] | None,
+        quadratic: Quadratic | Sequence[Quadratic] | None = None,
+        potential: ufl.Form | Sequence[ufl.Form] | None = None,
         *,
         periodic: Periodic = False,
         lumped: bool = False,
@@ -140,13 +140,17 @@ class GradientFlow:
         moving = [d for d in listed if not isinstance(d, Equilibrium)]
         if not moving or not all(isinstance(d, Dynamics) for d in moving):
             raise TypeError(
-                "dynamics must be Conserved(field), Nonconserved(field), "
-                "VolumePreserving(field), or a list of them. Equilibrium(field) may join that list."
+                "dynamics must be Conserved(field), Nonconserved(field), VolumePreserving(field), "
+                "Diffusing(field, diffusivity), or a list of them. Equilibrium(field) may join "
+                "that list."
             )
         parts = [d.split() for d in moving]
         self.dynamics: list[Dynamics] = [d for members, _ in parts for d in members]
         self.mobilities: list[Mobility] = [m for _, mobilities in parts for m in mobilities]
         self.fields: list[fem.Function] = [d.field for d in self.dynamics]
+        self.diffusivities = {
+            i: d.spreading for i, d in enumerate(self.dynamics) if isinstance(d, Diffusing)
+        }
         self.mesh = self.fields[0].function_space.mesh
         self.equilibrium_fields = [d.field for d in self.equilibria]
         every = self.fields + self.equilibrium_fields
@@ -165,7 +169,7 @@ class GradientFlow:
             self._check_given("weight", weight)
             self._check_steady("weight", weight, "Use an expression in position.")
             check_weight(weight, self.mesh)
-        for mobility in self.mobilities:
+        for mobility in (*self.mobilities, *self.diffusivities.values()):
             self._check_mobility(mobility)
         for d in self.dynamics:
             for name in ("source", "flux"):
@@ -195,10 +199,13 @@ class GradientFlow:
             )
 
     @property
-    def boundary_values(self) -> list[Expr]:
-        """The value of each `Dirichlet`."""
+    def walls(self) -> list[Dirichlet]:
         lists = [d.bcs for d in self.dynamics] + [d.bcs for d in self.equilibria]
-        return [bc.value for bcs in lists for bc in bcs if isinstance(bc, Dirichlet)]
+        return [bc for bcs in lists for bc in bcs if isinstance(bc, Dirichlet)]
+
+    @property
+    def boundary_values(self) -> list[Expr]:
+        return [bc.value for bc in self.walls]
 
     @property
     def conditions(self) -> list[tuple[fem.DirichletBC, fem.Function]]:
@@ -211,8 +218,12 @@ class GradientFlow:
     @property
     def derived(self) -> dict[Derived, tuple[int, int]]:
         """Each `chemical_potential` and `rate` that has been asked for: its row and its field."""
-        made = enumerate(map(derived_from, self.fields))
-        return {function: (row, i) for i, rows in made for row, function in rows.items()}
+        return {
+            function: (row, i)
+            for i, field in enumerate(self.fields)
+            for row, function in derived_from(field).items()
+            if row != CHEMICAL or i not in self.diffusivities
+        }
 
     def indices(self, mobility: Mobility) -> list[int]:
         """The numbers of the mobility's fields."""
@@ -227,8 +238,17 @@ class GradientFlow:
             {*self.fields, *self.equilibrium_fields, *self.derived}
         )
 
+    def is_steady(self, item: Expr | ufl.Form) -> bool:
+        return not (self.is_timed(item) or self.is_reactive(item))
+
     def checked_quadratic(self, name: str, item: Quadratic) -> Quadratic:
         """The item as a quadratic energy in this flow's fields, or an error."""
+        held = terminals(item) if isinstance(item, ufl.Form) else {getattr(item, "field", None)}
+        for field in held & {self.fields[i] for i in self.diffusivities}:
+            raise ValueError(
+                f"{name} holds {field.name!r}, but no energy drives a Diffusing field. Leave that "
+                "term out, or move it to potential if it drives another field."
+            )
         if isinstance(item, _Operator):
             if item.field not in set(self.fields):
                 raise ValueError(
@@ -271,9 +291,9 @@ class GradientFlow:
             raise ValueError(f"{name} is on another mesh than the fields. Use one mesh.")
 
     def _check_mobility(self, mobility: Mobility) -> None:
-        _refuse_derived("mobility", mobility.value)
-        self._check_pointwise("mobility", mobility.value)
-        if not (self.is_timed(mobility.value) or self.is_reactive(mobility.value)):
+        _refuse_derived(mobility.noun, mobility.value)
+        self._check_pointwise(mobility.noun, mobility.value)
+        if self.is_steady(mobility.value):
             _ = mobility.spectrum
 
     def _check_forcing(self, name: str, term: Expr | ufl.Form | None) -> None:
@@ -282,7 +302,8 @@ class GradientFlow:
         for stranger in {t for t in terminals(term) if isinstance(t, Derived)} - {*self.derived}:
             raise ValueError(
                 f"A {name} holds {stranger.name}, but that field has no dynamics of its own here. "
-                "Add it to dynamics as Conserved, Nonconserved or VolumePreserving."
+                "Add it to dynamics as Conserved, Nonconserved or VolumePreserving. A Diffusing "
+                "field has a rate, but no chemical potential."
             )
         self._check_pointwise(name, term)
 

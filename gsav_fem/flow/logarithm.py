@@ -8,6 +8,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..arguments import positive
+from .calls import calls
 from .expressions import Expr, terminals
 
 # Derived: a tenth of the least concentration that is followed. 1 − c still has three digits there.
@@ -56,6 +57,7 @@ def xlogx(x: Expr, cutoff: float | None = None) -> Expr:
 
 def logarithms(expr: Expr) -> Iterator[tuple[Expr, Cutoff]]:
     """The argument and the cutoff of each `xlogx` in the expression."""
-    for node in unique_pre_traversal(expr):
+    inner = [part.expr for call, _ in calls(expr) for part in call.parts]
+    for node in (node for each in (expr, *inner) for node in unique_pre_traversal(each)):
         if isinstance(node, classes.GT) and isinstance(node.ufl_operands[1], Cutoff):
             yield node.ufl_operands

@@ -29,9 +29,11 @@ class Spectrum(NamedTuple):
 class Mobility:
     """A scalar, a tensor in space, or for several `fields` a matrix between them."""
 
+    noun, may_vanish = "mobility", False  # whether it may be zero everywhere
+
     def __init__(self, fields: Sequence[fem.Function], value: float | Expr) -> None:
         self.fields, self.value = list(fields), value
-        self.names = " and ".join(repr(field.name) for field in fields)
+        self.title = f"{self.noun} of " + " and ".join(repr(field.name) for field in fields)
         expr = ufl.as_ufl(value)
         size = max(expr.ufl_shape, default=1)
         self.entries: list[list[Expr]] = [
@@ -42,6 +44,12 @@ class Mobility:
     def inputs(self) -> set[Expr]:
         """Its Functions and Constants, which may be fields and time."""
         return {t for t in terminals(self.value) if isinstance(t, fem.Function | fem.Constant)}
+
+    def check(self) -> None:
+        """Refuse what is wrong in any flow. Only that knows which inputs are fields, or time."""
+        self.check_symmetry()
+        if not self.inputs:
+            _ = self.spectrum
 
     def sampled(self) -> Array:
         """The matrix at a few points of each cell, as it is now; or once, if it is numbers."""
@@ -63,7 +71,7 @@ class Mobility:
     def spectrum(self) -> Spectrum:
         """Of a mobility that does not change. Collective; refuses a negative one."""
         if isinstance(self.value, Number):
-            return Spectrum(*[positive("mobility", self.value)] * 2)
+            return Spectrum(*[positive(self.noun, self.value, or_zero=self.may_vanish)] * 2)
         comm, values = self.fields[0].function_space.mesh.comm, self.sampled()
         values = np.where(np.isfinite(values), values, -1.0)
         if len(self.fields) > 1:  # each field has its own units
@@ -73,17 +81,24 @@ class Mobility:
         found = np.linalg.eigvalsh(values)
         extremes = [part.max(initial=-np.inf) for part in (found, -found)]
         high, minus_low = reduce(comm, extremes, MPI.MAX).tolist()
-        if not (high > 0 and minus_low <= ROUND_OFF * high):
+        if not ((high > 0 or self.may_vanish) and minus_low <= ROUND_OFF * high):
             raise ValueError(
-                f"The mobility of {self.names} is negative or not finite somewhere, or zero "
-                "everywhere. Give one that is positive or zero. A matrix must be positive "
-                "semi-definite, so none of its eigenvalues may be negative."
+                f"The {self.title} is negative or not finite somewhere"
+                f"{'' if self.may_vanish else ', or zero everywhere'}. Give one that is positive "
+                "or zero. A matrix must be positive semi-definite, so none of its eigenvalues may "
+                "be negative."
             )
         return Spectrum(-minus_low, high)
 
     @property
     def asymmetric(self) -> str:
         return (
-            f"The mobility of {self.names} is a matrix, which must be symmetric. Use "
-            "ufl.sym(mobility), and write any skew part as a flux."
+            f"The {self.title} is a matrix, which must be symmetric. Use "
+            f"ufl.sym({self.noun}), and write any skew part as a flux."
         )
+
+
+class Diffusivity(Mobility):
+    """That of a `Diffusing` field is judged in the same way."""
+
+    noun, may_vanish = "diffusivity", True

@@ -90,7 +90,7 @@ class Jacobian:
         for energy in self._problem.potentials.terms([*self._of("d"), *self._of("u")]):
             found = terminals(energy)
             for row, function in self._functions.items():
-                if function in found:
+                if function in found and (row.kind == "u" or self._problem.energetic[row.number]):
                     yield row, forms.load(energy, function)
 
     def _columns(self, row: Variable, load: ufl.Form) -> list[Variable]:
@@ -139,6 +139,6 @@ def _assemble(form: fem.Form, rows: Space, columns: Space) -> PETSc.Mat:
 def _generic(form: ufl.Form) -> ufl.Form:
     """The form with Constants for its numbers, so that a sweep over them compiles it only once."""
     nodes = (n for part in form.integrals() for n in unique_pre_traversal(part.integrand()))
-    numbers = dict.fromkeys(n for n in nodes if isinstance(n, ufl.classes.FloatValue))
+    numbers = dict.fromkeys(n for n in nodes if type(n) is ufl.classes.FloatValue)
     domain = form.ufl_domain()
     return ufl.replace(form, {n: fem.Constant(domain, float(n)) for n in numbers})

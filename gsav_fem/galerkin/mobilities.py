@@ -5,8 +5,6 @@ A holds Ḡ, the operator of a uniform mobility m̄ ≥ max m. The remainder (�
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import reduce as fold
-from itertools import combinations
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -22,22 +20,14 @@ from ..flow.mobility import Mobility
 from ..parallel import Array, anywhere, reduce
 from . import forms
 from .explicit import Explicit, Scope
+from .gauges import Gauge, Judge, Verdict
 from .operators import DiscreteField
 from .potentials import quadrature
 from .terms import Point
 
-# Tuned: a mobility such as 1 − φ² dips below zero where a front overshoots, and counts as zero
-# there. Beyond the first part of its largest value that is worth a warning. Beyond the second at
-# the start, or beyond the whole of it later, it is no overshoot.
-OVERSHOOT, WRONG_START = 1e-2, 0.25
-# Derived: a matrix is not cut off at zero, so it may miss by only a little more than round-off.
-ROUND_OFF = 1e-9
 FROZEN = 1e-13  # derived: a mean mobility this far below the bound is lost in its round-off
-TINY = 1e-150  # derived: keeps a divisor from zero, and its square is still a number
 # Derived: the bound of a mobility that is zero everywhere. Its square is still a number.
 LEAST = 1e-100
-
-NEGATIVE, ASYMMETRIC = 1, 2  # what is wrong with a matrix
 
 
 class Range(NamedTuple):
@@ -111,14 +101,13 @@ class Mobilities:
 class Remainder(ABC):
     """One mobility."""
 
+    judge: Judge
+
     def __init__(self, mobility: Mobility, indices: list[int], scope: Scope) -> None:
         self.mobility, self.indices, self._flow = mobility, indices, scope.flow
         self._fields = [scope.fields[i] for i in indices]
         self._comm = scope.flow.mesh.comm
         self._load = np.zeros(scope.fields[-1].part.stop)
-        self._reactive = scope.flow.is_reactive(mobility.value)
-        self.dip = 0.0  # its least value when it was last measured, if that is worth a warning
-        self._highest = 0.0  # so far, which sets the round-off of a mobility that passes zero
 
     @abstractmethod
     def read(self, x: Array) -> None: ...
@@ -127,8 +116,8 @@ class Remainder(ABC):
     def refresh(self) -> None: ...
 
     @abstractmethod
-    def measure(self) -> tuple[Array | float, Array | float, str | None]:
-        """Bounds from below and from above, and what is wrong."""
+    def measure(self) -> Verdict:
+        """Of what was read."""
 
     @abstractmethod
     def _apply(self, mu: Array, bounds: Sequence[float], out: Array) -> None:
@@ -177,32 +166,13 @@ class Remainder(ABC):
             out[field.part][field.fixed] = 0
         return out
 
-    def _judged(self, low: float, high: float) -> tuple[float, float, str | None]:
-        names, fault, limit = self.mobility.names, None, OVERSHOOT
-        self.dip = low if low < -limit * high - ROUND_OFF * self._highest else 0.0
-        if self._reactive:
-            limit = 1.0 if self._highest else WRONG_START
-        if not np.isfinite([low, high]).all():
-            fault = (
-                f"The mobility of {names} is NaN or infinite somewhere. Keep the arguments of its "
-                "roots, logarithms and divisions in their domain, as ufl.max_value does."
-            )
-        elif low < -limit * max(high, 0) - ROUND_OFF * self._highest:
-            fault = (
-                f"The mobility of {names} is negative, {low:.3g}, so the flow would run uphill. "
-                "Cut it off with ufl.max_value(mobility, 0), or keep the fields in its range."
-            )
-        else:
-            self._highest = max(self._highest, high)
-        return max(low, 0), max(high, 0), fault
-
 
 class Diagonal(Remainder):
     """On lumped nodes, a field that is not conserved has one number m at each."""
 
     def __init__(self, mobility: Mobility, indices: list[int], scope: Scope) -> None:
         super().__init__(mobility, indices, scope)
-        space = self._fields[0].space
+        space, self.judge = self._fields[0].space, Judge(mobility, scope.flow)
         v = ufl.Coefficient(space.V)
         form = space.weighted(mobility.entries[0][0] * v * ufl.dx(space.V.mesh), nodal=True)
         self._kernel = Explicit(form, {v: indices[0]}, scope)
@@ -223,11 +193,11 @@ class Diagonal(Remainder):
             self._kernel.read(x)
             self._masses = self._kernel.load(self._load)[self._fields[0].part]
 
-    def measure(self) -> tuple[float, float, str | None]:
+    def measure(self) -> Verdict:
         m = self._masses / self._fields[0].space.weights
         extremes = np.array([m.max(initial=-np.inf), -m.min(initial=np.inf)])
         high, low = reduce(self._comm, np.where(np.isnan(extremes), np.inf, extremes), MPI.MAX)
-        return self._judged(-low, high)
+        return self.judge(-low, high)
 
     def _apply(self, mu: Array, bounds: Sequence[float], out: Array) -> None:
         field = self._fields[0]
@@ -251,16 +221,12 @@ class Integrated(Remainder):
         tests = {ufl.Coefficient(scope.fields[i].space.V): i for i in indices}
         form = forms.dissipation(rest, list(tests), field.conserved, dx)
         self._kernel = Explicit(field.space.weighted(form), tests, scope, exact=True)
-
-        gauges = self._matrix_gauges(bounds) if size > 1 else mobility.entries[0]
-        tests = {ufl.Coefficient(field.space.V): indices[self._fields.index(field)] for _ in gauges}
-        form = sum(gauge * v**2 / 2 for gauge, v in zip(gauges, tests, strict=True)) * dx
-        self._gauges = Explicit(form, tests, scope, exact=True)
+        self.judge = self._gauge = Gauge(mobility, scope, dx, bounds)
         self._x = self._in_kernel = np.empty(0)
 
     def refresh(self) -> None:
         self._kernel.refresh()
-        self._gauges.refresh()
+        self._gauge.refresh()
         self._x = self._in_kernel = np.empty(0)
 
     def read(self, x: Array) -> None:
@@ -279,18 +245,8 @@ class Integrated(Remainder):
         self._bounds.value = [bounds[i] for i in self.indices]
         return self._kernel
 
-    def measure(self) -> tuple[Array | float, Array | float, str | None]:
-        self._gauges.read(self._x)
-        (first, minus_low), *rows = self._gauges.extremes().tolist()
-        if not rows:
-            return self._judged(-minus_low, first)
-        highs, names = np.array(rows)[:, 0], self.mobility.names
-        fault = self._judged(0, highs.max())[2] or {
-            NEGATIVE: f"The mobility of {names} has a negative eigenvalue, so the flow would run "
-            "uphill. Make the matrix positive semi-definite, also where the fields overshoot.",
-            ASYMMETRIC: self.mobility.asymmetric,
-        }.get(first)
-        return 0.0, highs if len(self.indices) > 1 else highs.max(), fault
+    def measure(self) -> Verdict:
+        return self._gauge.measure(self._x)
 
     def _apply(self, mu: Array, bounds: Sequence[float], out: Array) -> None:
         if len(self.indices) == len(self._flow.fields):
@@ -300,21 +256,6 @@ class Integrated(Remainder):
         for field in self._fields:
             out[field.part] = self._load[field.part]
 
-    def _matrix_gauges(self, bounds: list[Expr]) -> list[Expr]:
-        """What is wrong with the matrix, and Gershgorin's bounds on it in each row's own units."""
-        m, size = self.mobility.entries, range(len(self.mobility.entries))
-        roots = [ufl.sqrt(abs(m[i][i]) + ROUND_OFF * bounds[i]) + TINY for i in size]
-        scaled = [[m[i][j] / (roots[i] * roots[j]) for j in size] for i in size]
-        # With ε m̄ on the diagonal, that is 1 unless an entry is negative.
-        shifted = [list(row) for row in scaled]
-        for i in size:
-            shifted[i][i] += ROUND_OFF * (1 + bounds[i] / roots[i] ** 2)
-        fault = ufl.conditional(ufl.ge(fold(ufl.min_value, cholesky(shifted)[1]), 0), 0, NEGATIVE)
-        for i, j in combinations(size, 2):
-            skew = abs(scaled[i][j] - scaled[j][i])
-            fault = ufl.conditional(ufl.gt(skew, ROUND_OFF), ASYMMETRIC, fault)
-        return [fault] + [roots[i] ** 2 * sum(abs(entry) for entry in scaled[i]) for i in size]
-
 
 def entries(mobility: Mobility) -> list[list[Expr]]:
     """The mobility as a step takes it. An extrapolated field may make a scalar one negative."""
@@ -323,21 +264,6 @@ def entries(mobility: Mobility) -> list[list[Expr]]:
         if len(mobility.entries) == 1
         else (mobility.entries)
     )
-
-
-def cholesky(matrix: list[list[Expr]]) -> tuple[list[list[Expr]], list[Expr]]:
-    """The rows of L with LLᵀ = the matrix, which may be singular; and the pivots."""
-    rows: list[list[Expr]] = []
-    pivots: list[Expr] = []
-    for i, given in enumerate(matrix):
-        row: list[Expr] = []
-        for j, above in enumerate(rows):
-            left = given[j] - sum(a * b for a, b in zip(row, above, strict=False))
-            least = ufl.sqrt(np.finfo(float).eps * abs(matrix[j][j])) + TINY
-            row.append(left / ufl.max_value(above[j], least))
-        pivots.append(given[i] - sum(entry**2 for entry in row))
-        rows.append([*row, ufl.sqrt(ufl.max_value(pivots[-1], 0))])
-    return rows, pivots
 
 
 def rule(field: DiscreteField, uniform: bool) -> dict[str, Any]:

@@ -76,7 +76,7 @@ def describe(flow: GradientFlow, spaces: Sequence[Space]) -> list[DiscreteField]
             mine = [q for q in mine if q.coefficient > 0]
             conserved = isinstance(dynamics, Conserved)
             conditions = Conditions(dynamics.field, dynamics.bcs, flow)
-            plain = dynamics.flux is None and not isinstance(dynamics.source, ufl.Form)
+            plain = dynamics.current is None and not isinstance(dynamics.source, ufl.Form)
             plain &= not any(isinstance(t, Derived) for f in dynamics.forcing for t in terminals(f))
             start = fields[-1].part.stop if fields else 0
             field = DiscreteField(
@@ -137,7 +137,7 @@ def hessian_blocks(
 def _is_split(flow: GradientFlow, mobility: Mobility, spaces: Sequence[Space]) -> bool:
     """Whether A cannot hold the mobility itself."""
     value, (first, *others) = mobility.value, flow.indices(mobility)
-    if flow.is_timed(value) or flow.is_reactive(value):
+    if not flow.is_steady(value):
         return True
     if others:
         rows = mobility.entries

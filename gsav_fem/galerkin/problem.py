@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 from mpi4py import MPI
@@ -22,10 +23,12 @@ from .algebra import Matrix
 from .anisotropy import warn_if_ill_posed
 from .boundary import Conditions, moves
 from .cutoffs import Cutoffs
+from .diffusion import NO_UNIT, Diffusion, steady_part
 from .equilibrium.relaxed import RelaxedPotentials
 from .equilibrium.stationary import Stationary
 from .explicit import Scope
 from .kinks import Kinks
+from .limits import Limits
 from .lumping import discretised
 from .mobilities import Mobilities
 from .operators import cross_mobilities, describe, hessian_blocks
@@ -58,8 +61,9 @@ class Problem:
         shown: the fields whose μ the user reads.
         driven: whether sources, fluxes, noise or boundary values do work on the fields.
         heated: whether the energy itself depends on time.
-        alike: by field and field, whether their operators are the same.
         timed: whether anything does.
+        alike: by field and field, whether their operators are the same.
+        energetic: by field, whether the energy drives it, as it does all but the Diffusing ones.
         controls: the user's Constants in potentials, explicit terms and `Dirichlet` values.
         changeable: those Constants and Functions there that a callback may change.
         held_values: what it may change in the `fem.dirichletbc` of Equilibrium fields, by name.
@@ -86,23 +90,16 @@ class Problem:
         quadratic, stabilizer, *potentials = without_seams(
             [quadratic, stabilizer, *flow.potential], flow.mesh, flow.translations
         )
+        spreading = _total(steady_part(flow))
         self.quadratic, self.stabilizer = (
             hessian_blocks(discretised(form, flow, spaces), flow.fields, spaces)
-            for form in (quadratic, stabilizer)
+            for form in (quadratic, _total([stabilizer, spreading]))
         )
         self.couplings = [*self.quadratic, *self.stabilizer, *self.cross]
         self.couples_alike = all(spaces[i] is spaces[j] for i, j in self.couplings)
         ellipticity("stabilizer", stabilizer, flow.fields, spaces[0])
-        self.unit_symbols = self._symbols(
-            *ellipticity("quadratic", quadratic, flow.fields, spaces[0])
-        )
-        self.bound_mobilities(*np.outer([1, 1, 0], np.ones(len(spaces))))
-        kinds = np.unique(np.array(self.unit_symbols), axis=0, return_inverse=True)[1].ravel()
-        self.alike = kinds[:, None] == kinds
-        for field, unit in zip(
-            self.fields, units(self.symbols, self._typical_mobilities), strict=True
-        ):
-            field.unit = unit
+        self.energetic = np.array([i not in flow.diffusivities for i in range(len(spaces))])
+        self._compare_fields(_total([quadratic, spreading]))
 
         if not warned:
             warn_if_ill_posed([quadratic, *potentials], flow.fields, self.fields)
@@ -111,7 +108,9 @@ class Problem:
         scope = Scope(flow, self.fields, self.stationary)
         self.sources, self.mobilities = Sources(scope), Mobilities(scope)
         self.terms: list[Term] = [term for term in (self.sources, self.mobilities) if term]
-        self.thermal = Thermal(scope, self.mobilities)
+        self.thermal, self.diffusion = Thermal(scope, self.mobilities), Diffusion(scope)
+        used = [quadratic, *potentials, *self.sources.terms, *(m.value for m in flow.mobilities)]
+        self.scope, self._limits = scope, Limits(used, flow.walls, scope)
 
         self._derived = flow.derived
         self.shown = [i for row, i in self._derived.values() if row == CHEMICAL]
@@ -125,7 +124,24 @@ class Problem:
         self.heated = any(map(flow.is_timed, flow.potential)) or any(c.moves for c in self._held)
         self.timed = self.forced and flow.time is not None
         self.timed |= self.heated or self.mobilities.timed or bool(self.moving)
-        self._make_watches([quadratic, stabilizer])
+        self._make_watches([quadratic, stabilizer, spreading])
+
+    def _compare_fields(self, implicit: ufl.Form) -> None:
+        """Find each field's symbol and unit, and which fields are alike."""
+        flow, count = self.flow, len(self.fields)
+        self.unit_symbols = self._symbols(
+            *ellipticity("quadratic", implicit, flow.fields, self._spaces[0])
+        )
+        self.bound_mobilities(*np.outer([1, 1, 0], np.ones(count)))
+        kinds = np.unique(np.array(self.unit_symbols), axis=0, return_inverse=True)[1].ravel()
+        kinds = np.where(self.energetic, kinds, count + np.arange(count))
+        self.alike, sizes = kinds[:, None] == kinds, np.full(count, NO_UNIT)
+        if symbols := list(compress(self.symbols, self.energetic)):
+            sizes[self.energetic] = units(
+                symbols, lambda: self._typical_mobilities()[self.energetic]
+            )
+        for field, unit in zip(self.fields, sizes.tolist(), strict=True):
+            field.unit = unit
 
     def _make_potentials(self, potentials: list[ufl.Form]) -> None:
         flow = self.flow
@@ -188,6 +204,17 @@ class Problem:
         self.symbols = [symbol._replace(mobility=m * symbol.mobility) for symbol, m in pairs]
         mobilities = np.array([symbol.mobility for symbol in self.symbols])
         self.flipping = swings[:, None] * mobilities + reactions[:, None]
+
+    def curvature(self, x: Array) -> tuple[Array, Array]:
+        """Bounds on the slope of the explicit forces and on its negative, as `Potentials` has them."""
+        convex, concave = self.potentials.curvature(x)
+        self.diffusion.bound(x, convex, concave)
+        return convex, concave
+
+    def fault(self, x: Array, t: float, drive: Array | None, fresh: bool = False) -> str | None:
+        """Why the run cannot go on from these fields. They are a start if `fresh`."""
+        self.set_time(t)
+        return self._limits.fault(x, drive, fresh) or self.diffusion.fault(x)
 
     def matrices(self) -> dict[Space, list[Matrix]]:
         """Assemble every matrix that A may be made of. The square ones are listed by space."""
@@ -307,13 +334,17 @@ class Problem:
         if operators:
             raise ValueError(
                 "A Constant or Function in quadratic, stabilizer, weight or mobility has changed, "
-                "but their matrix is factored once. Make a new Stepper, or call solve again."
+                "or in a diffusivity, but their matrix is factored once. Make a new Stepper, or "
+                "call solve again."
             )
         if potentials:
             self._refresh_potentials()
         if source or (potentials and self.stationary):
             self.sources.refresh()
             self.mobilities.refresh()
+            self.diffusion.refresh()
+        if potentials or source:
+            self._limits.refresh()
         for watch in self._watches[1:3] if potentials or source else ():
             watch.remember()
         if self.stationary and self._written is not None and not fields:

@@ -52,9 +52,9 @@ class Sources:
                 given = given and not flow.is_reactive(part.integrand())
                 into = exact if given and flow.lumped else lumped
                 into += space.weighted(ufl.Form([part]), nodal=into is lumped).integrals()
-            if dynamics.flux is not None:
+            if dynamics.current is not None:
                 dx = ufl.dx(domain=flow.mesh, metadata=space.stiffness_rule)
-                exact += space.weighted(forms.flux(dynamics.flux, v, dx)).integrals()
+                exact += space.weighted(forms.flux(dynamics.current, v, dx)).integrals()
         self.listeners: list[int] = np.flatnonzero(self.hears.any(axis=1)).tolist()
         self.reacting = [i for i in self.listeners if self.hears[i, i] and self.heard[CHEMICAL, i]]
         self._parts = [

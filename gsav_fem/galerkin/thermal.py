@@ -17,7 +17,8 @@ from ..flow.mobility import Mobility
 from ..parallel import Array, reduce
 from . import forms
 from .explicit import Scope
-from .mobilities import Mobilities, Remainder, cholesky, entries, rule
+from .gauges import cholesky
+from .mobilities import Mobilities, Remainder, entries, rule
 from .potentials.quadrature import points_and_weights
 
 type Bits = NDArray[np.uint64]

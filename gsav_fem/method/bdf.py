@@ -236,7 +236,7 @@ class Bdf:
         self, state: State, request: Request, last: Iterate, history: Array, offset: Array
     ) -> tuple[Array, Array]:
         """ξ, and the iterate with it. The auxiliary energies are e = history + ξ b·d."""
-        system, loads = self.system, last.sweep.residual.loads
+        system, loads = self.system, last.sweep.residual.slopes
         if not len(loads):
             return np.ones(0), last.mix
         whole = last.sweep.preconditioner.respond(last.sweep.residual)

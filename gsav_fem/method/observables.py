@@ -68,11 +68,11 @@ class EnergyScale:
         cls, problem: Problem, values: Array, start: Observables, precision: float
     ) -> "EnergyScale":
         """The scale of a run that starts here."""
-        curvature = np.maximum(*problem.potentials.curvature(values))[:, 0]
+        curvature = np.maximum(*problem.curvature(values))[:, 0]
         nodes = [field.space.global_size for field in problem.fields]
         # Round-off in φᵀLφ grows with L's largest eigenvalue, but averages out over the nodes.
         linear = [symbol.at_mesh_scale() for symbol in problem.symbols] / np.sqrt(nodes)
-        roughness = np.where(np.isfinite(curvature), curvature, 0) + linear
+        roughness = np.where(np.isfinite(curvature), curvature, 0) + linear * problem.energetic
         thermal = cls(float(problem.thermal.kT @ nodes) / 2, start.net_energy, roughness, precision)
         return replace(thermal, size=max(thermal.size, thermal.size_of(start)))
 

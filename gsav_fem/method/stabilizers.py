@@ -36,13 +36,13 @@ class Stabilizer:
         self._problem, self.automatic = problem, isinstance(setting, str)
         s1, s2 = setting if isinstance(setting, tuple) else (setting, 0.0)
         s1 = s1 if isinstance(s1, float) else 0.0  # a form is part of the problem itself
-        self.given = Sigma(((s1, 0.0, 0.0),) * len(problem.fields), s2)
+        self.given = Sigma(tuple((s1 * own, 0.0, 0.0) for own in problem.energetic.tolist()), s2)
         self.bound = np.zeros((len(problem.fields), 3))
         self._sigma = lru_cache(maxsize=32)(self._least)
 
     def measure(self, values: Array) -> tuple[Array, Array]:
         """Bounds on F″ and on −F″."""
-        convex, concave = self._problem.potentials.curvature(values)
+        convex, concave = self._problem.curvature(values)
         return self._common(convex), self._common(concave)
 
     def _common(self, bounds: Array) -> Array:
@@ -53,7 +53,7 @@ class Stabilizer:
 
     def follow(self, values: Array) -> None:
         """Move the bound if the curvature has passed it, or has fallen far below it."""
-        if self.automatic:
+        if self.automatic or self._problem.diffusion.gauges:
             curvature = self.measure(values)[0]
             moved = (curvature > self.bound) | (curvature < SLACK * self.bound)
             self.bound = np.where(moved, MARGIN * curvature, self.bound)
@@ -66,10 +66,12 @@ class Stabilizer:
 
     def sigma(self, formula: Formula, dt: float, curvature: Array | None = None) -> Sigma:
         """Σ for the bound on the curvature, or for another curvature."""
-        if not self.automatic:
-            return self.given
         curvature = self.bound if curvature is None else curvature
-        return self._sigma(formula, dt, curvature.tobytes(), self._problem.flipping.tobytes())
+        least = self._sigma(formula, dt, curvature.tobytes(), self._problem.flipping.tobytes())
+        # A diffusivity that varies gets its part, whatever was given.
+        rows = zip(self.given.multiples, least.multiples, self._problem.energetic, strict=True)
+        given = self.given._replace(multiples=tuple(a if own else b for a, b, own in rows))
+        return least if self.automatic else given
 
     def _least(self, formula: Formula, dt: float, curvature: bytes, flipping: bytes) -> Sigma:
         rho = formula.a + sum(h * (-1) ** j for j, h in enumerate(formula.history))

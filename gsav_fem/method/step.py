@@ -111,11 +111,12 @@ class Step:
         if self.scheme.explicit:  # ξ is known already, so one subproblem will do
             past = [(x, variables[n]) for n, x in enumerate(w.star) if x]
             guess = self._find_xi(Balance(self._summed(F), b, guess, history, constant, star=past))
+        forces = system.energetic(b)
         if guess.any():
-            g += combine(guess, b)
+            g += combine(guess, forces)
 
         system.solver.prepare(operator)  # factors only if A is new
-        loads = np.vstack([g] if self.scheme.explicit else [g, b])
+        loads = np.vstack([g] if self.scheme.explicit else [g, forces])
         lift = problem.gap(combine(w.base, values), plan.t) if problem.moving else None
         u = self._solutions(operator, loads, pushed.rate, lift)  # u₁ and u₂ᵢ
         totals = self._summed(np.vstack([F, u[:, : len(g)] @ b.T]))  # one reduction

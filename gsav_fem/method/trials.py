@@ -39,7 +39,9 @@ class Trials:
         level = system.level(encoded=sub.base + increment)
         if system.problem.tracked.any():
             drive = Drive(plan.t_theta, sub.drive(system, xi, solution, system.problem.tracked))
-        totals = system.totals(level, plan.t, [system.solver.dissipation(solution, sub.push.rate)])
+        rate = None if sub.push.rate is None else system.energetic(sub.push.rate)
+        lost = system.solver.dissipation(system.energetic(solution), rate)
+        totals = system.totals(level, plan.t, [lost])
         # Testing the first line with μ gives  a d·Mμ = −δt |μ|²_Ḡ + δt μ·(Ḡ − G)μ* + δt P, where P
         # is the power from outside. Writing the middle terms as −D − R defines the remainder R.
         lost, (moved, taken, excess) = float(totals.more[0]), self._flows(sub, xi, solution, drive)
@@ -113,7 +115,9 @@ class Trials:
         system, problem = self._system, self._system.problem
         moved = taken = excess = 0.0
         if problem.driven:
-            moved = float(solution[: len(sub.base)] @ sub.force(system, xi, solution))
+            own = system.energetic(d := solution[: len(sub.base)])
+            moved = float(own @ sub.force(system, xi, solution))
+            moved += float(xi @ sub.loads @ (d - own)) if problem.diffusion.fields else 0.0
         if drive and problem.mobilities:
             problem.set_time(drive.t)
             problem.mobilities.read(sub.star)
@@ -146,7 +150,7 @@ class Trials:
             return new.quadratic + new.carried
         inertia = 0.0  # |φⁿ⁺¹ − φⁿ|²_Σ
         if law.inertia and (system.problem.stabilizer or sigma.active):
-            change = level.encoded - old.encoded
+            change = system.energetic(level.encoded - old.encoded)
             pull = sigma.quadratic * (level.linear - old.linear) if sigma.quadratic else 0 * change
             system.solver.stabilize(change, sigma, pull)
             inertia = float(pull @ change)

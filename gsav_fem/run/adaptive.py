@@ -135,7 +135,7 @@ class Controlled(Driver):
         """The rate of the longest wave, or of a wave that grows faster; and that of growth."""
         t, values, problem = self.state.t, self.newest, self.problem
         problem.set_time(t + 2 * SMALLEST * abs(t))  # past a switch
-        curvatures = np.nan_to_num(problem.potentials.curvature(values), posinf=0)
+        curvatures = np.nan_to_num(problem.curvature(values), posinf=0)
         problem.set_time(t)
         rate = growth = 0.0
         for symbol, convex, concave in zip(problem.symbols, *curvatures, strict=True):

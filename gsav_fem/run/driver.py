@@ -79,6 +79,8 @@ class Driver(ABC):
 
     def restart(self, values: Array, t: float, net_energy: float | None) -> None:
         """Begin afresh. A jump from `net_energy` counts as work."""
+        if fault := self.problem.fault(values, t, None, fresh=True):
+            raise ValueError(fault)
         self.adopt(first_state(self.paper, values, t, net_energy))
 
     def adopt(self, state: State) -> None:
@@ -89,6 +91,8 @@ class Driver(ABC):
 
     def commit(self, state: State, drive: Array | None = None) -> None:
         """Measure the mobilities and go on, unless they are refused. A `drive` shows reactions."""
+        if fault := self.problem.fault(state.values, state.clock, state.drive_at(state.t, 1)):
+            raise StepError(f"At t = {state.t:g}: {fault}")
         envelope = self.paper.envelopes.around(state.values, state.clock, drive, state.envelope)
         self.adopt(replace(state, envelope=envelope))
 
@@ -124,7 +128,7 @@ class Driver(ABC):
     def _drive_at_start(self) -> Array:
         """That of a step too short to change anything, which is then discarded."""
         problem, t, values = self.problem, self.state.t, self.newest
-        curvatures = np.nan_to_num(np.maximum(*problem.potentials.curvature(values)), posinf=0)
+        curvatures = np.nan_to_num(np.maximum(*problem.curvature(values)), posinf=0)
         pairs = zip(problem.symbols, curvatures, strict=True)
         fastest = max(s.fastest_mobility() * (s.at_mesh_scale() + c[0]) for s, c in pairs)
         end = t + max(

@@ -61,6 +61,9 @@ class Fixed(Driver):
         t = landed(tally.origin + (tally.steps + 1) * dt, dt, goal.until)
         if not t > old.t:
             raise StepError(f"dt = {dt:g} is lost in round-off at t = {t:g}. Start from t = 0.")
+        if self.problem.diffusion.gauges:  # no energy would show that Σ is too small for them
+            self.problem.set_time(t)
+            self.stabilizer.follow(self.newest)
         trial, afresh = self._stabilized(t)
         if tally.stride:
             frame = own_frame(trial, trial.subproblems.plan.t_theta)

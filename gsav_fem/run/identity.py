@@ -104,6 +104,8 @@ def formulas(flow: GradientFlow) -> Iterator[tuple[str, ufl.Form | Expr]]:
         yield "weight", flow.weight
     for mobility in flow.mobilities:
         yield f"mobility of field {flow.indices(mobility)[0]}", mobility.value
+    for i, diffusivity in flow.diffusivities.items():
+        yield f"diffusivity of field {i}", diffusivity.value
     for i, dynamics in enumerate(flow.dynamics):
         for name in ("source", "flux"):
             if (term := getattr(dynamics, name)) is not None:

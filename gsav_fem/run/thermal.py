@@ -125,7 +125,7 @@ class Thermal(Driver):
     def _waves(self) -> Waves:
         """Of the newest level. The shortest wave has twice the wavenumber of the mesh's spacing."""
         self.problem.set_time(self.state.t)
-        curvatures, rows = np.maximum(*self.problem.potentials.curvature(self.newest)), []
+        curvatures, rows = np.maximum(*self.problem.curvature(self.newest)), []
         for symbol, curvature in zip(self.problem.symbols, curvatures, strict=True):
             last = np.sum(symbol.k <= 2 / FINEST_WAVE * symbol.k[-1]) - 1
             force = np.nan_to_num(symbol.force(curvature), posinf=0)

@@ -33,7 +33,9 @@ class Linearised:
         self._bounds = setup.held(system)
         self._operator = setup.operator._replace(bounds=tuple(self._bounds))
         every = range(len(fields))
-        self._constant = constant_part(system.problem, every, self._operator, system.chemical)
+        self._constant = constant_part(
+            system.problem, every, self._operator, system.chemical, stabilized=False
+        )
         unknowns = self._constant.unknowns
         self._mu = {u.field_index: a for a, u in enumerate(unknowns) if u.kind == "mu"}
         self._matrix = matrix = self._assembled(jacobian)

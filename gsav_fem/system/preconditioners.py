@@ -55,7 +55,7 @@ class Preconditioners:
                 tau = before * 2.0 ** math.floor(math.log2(ahead / before))
             operator = wanted._replace(tau=tau, sigma=old.operator.sigma)
         if look or not kept:
-            convex = np.nan_to_num(problem.potentials.curvature(values)[0], posinf=0)
+            convex = np.nan_to_num(problem.curvature(values)[0], posinf=0)
             # Fields with the same operators get the same Σ, so that they can share a factor.
             sigma = [OF_CURVATURE * convex[row].max(axis=0) for row in problem.alike]
             fresh = operator._replace(sigma=Sigma(tuple(tuple(s.tolist()) for s in sigma)))

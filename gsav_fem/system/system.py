@@ -63,7 +63,8 @@ class Residual(NamedTuple):
     iterate: Array
     point: Point
     potentials: list[float]  # this rank's part of each Fᵢ
-    loads: Array  # each bᵢ, at the nodes
+    slopes: Array  # each one's derivative, at the nodes
+    loads: Array  # each bᵢ: the same, but zero in the fields that it does not drive
     load: Array | None  # Σᵢ bᵢ, in the solver's coordinates
     force: Array  # Lφ + Σᵢ bᵢ, likewise
     supply: Array | None  # f at the nodes
@@ -119,6 +120,8 @@ class System:
     def _only_diffuses(self, i: int) -> bool:
         """Whether a field with a source keeps its integral otherwise, as a temperature does."""
         problem, field = self.problem, self.problem.fields[i]
+        if not problem.energetic[i]:
+            return field.fixed is None
         held = any(problem.flow.fields[i] in terminals(form) for form in problem.flow.potential)
         uniform = field.kinetics[1] is field.space.mass and not field.split
         if held or not (field.forced and uniform and field.fixed is None):
@@ -132,7 +135,7 @@ class System:
         problem = self.problem
         wanted, conserved = problem.tracked[CHEMICAL], [f.conserved for f in problem.fields]
         if problem.driven:  # the power needs μ where it is not M⁻¹ times the force
-            wanted = wanted | [field.fixed is not None for field in problem.fields]
+            wanted = wanted | (problem.energetic & [f.fixed is not None for f in problem.fields])
             wanted = wanted | ((wanted & conserved).any() & np.array(conserved))
         return [int(i) for i in np.flatnonzero(wanted)]
 
@@ -205,8 +208,9 @@ class System:
         """Evaluate every term. `bounds` are the mobilities m̄ that Ḡ holds."""
         problem, point = self.problem, self.point(frame, y)
         problem.set_time(frame.t)
-        loads = np.empty((len(problem.potentials), problem.size))
-        potentials = problem.potentials.evaluate(point.values, loads)
+        slopes = np.empty((len(problem.potentials), problem.size))
+        potentials = problem.potentials.evaluate(point.values, slopes)
+        loads = self.energetic(slopes, nodal=True)
         x = point.values if self.solver.nodal else frame.reached(frame.encoded, y[self.encoded])
         force, load = self.linear(x), None
         if len(loads):
@@ -214,7 +218,14 @@ class System:
         supplies = [term.supply(point, bounds) for term in problem.terms]
         supplies += [] if frame.kick is None else [frame.kick]
         supply = sum(supplies[1:], supplies[0]) if supplies else None
-        return Residual(frame, y, point, potentials, loads, load, force, supply)
+        return Residual(frame, y, point, potentials, slopes, loads, load, force, supply)
+
+    def energetic(self, x: Array, nodal: bool = False) -> Array:
+        """The vector, or its rows, with zeros in the Diffusing fields."""
+        for n, i in enumerate(self.problem.diffusion.fields):
+            x = x if n else x.copy()
+            x[..., self.problem.fields[i].part if nodal else self.solver.parts[i]] = 0
+        return x
 
     def linear(self, x: Array) -> Array:
         """Lx, in the solver's coordinates."""
@@ -343,12 +354,14 @@ class System:
             return [0.0, -gain]
         # Gμ = f − Mφ_t. But for a conserved field that difference may be lost in a stiff source.
         exact = [i for i in self.chemical if problem.fields[i].conserved]
-        others = [i for i in problem.sources.forced if i not in exact]
+        others = [i for i in problem.sources.forced if i not in exact and problem.energetic[i]]
         supply = problem.sources.supply(point, ()) if others else None
         force, moved = linear + self.encode_load(load), self.rates(supply, others)
         moved -= rate[self.encoded]
         lost = self._diffused(point, exact) if exact else 0.0
         for i, (field, part) in enumerate(zip(problem.fields, self.solver.parts, strict=True)):
+            if not problem.energetic[i]:  # all that it does to the energy is work
+                continue
             if field.fixed is not None:  # there the force holds the wall's reaction too
                 assert point.drive is not None
                 field.space.mass.matrix.apply(point.drive[CHEMICAL, part], force[part])

@@ -49,8 +49,8 @@ class Density:
             for i, field in enumerate(fields)
             for axis in (None, *axes)
         }
-        self.expr = _scalar(integrand, {self._meaning(v): s for v, s in placeholders.items()})
-        self.weight = None if weight is None else _scalar(ufl.as_ufl(weight), {})
+        self.expr = scalar(integrand, {self._meaning(v): s for v, s in placeholders.items()})
+        self.weight = None if weight is None else scalar(ufl.as_ufl(weight), {})
         used = terminals(self.expr)
         if not used.isdisjoint(fields):  # under a second derivative
             raise NotPointwise
@@ -107,7 +107,7 @@ def _lowered(expr: Expr) -> Expr:
     return remove_complex_nodes(expand_derivatives(expr))
 
 
-def _scalar(integrand: Expr, substitutes: Mapping[Expr, Expr]) -> Expr:
+def scalar(integrand: Expr, substitutes: Mapping[Expr, Expr]) -> Expr:
     """The integrand with its indices written out. Unlike UFL's own, this visits a part once."""
     known: dict[tuple[object, ...], Expr] = {}
 

@@ -10,7 +10,9 @@ CONDITIONS = {"<", "<=", ">", ">=", "==", "!=", "&", "|", "~"}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Node:
-    """One operation. `detail` is a number's value, an input's C text, an exponent or an order."""
+    """One operation. `detail` is a number's value, an input's C text, an exponent, an order, or
+    the `Result` of a call.
+    """
 
     graph: "Graph"
     index: int  # above that of each operand
@@ -181,4 +183,9 @@ def _chain_rule(node: Node, slopes: Sequence[Node]) -> Node:
         case "jn" | "yn":
             below, above = (apply(node.operation, x, detail=node.detail + k) for k in (-1, 1))
             return 0.5 * (below - above) * dx
+        case "call":
+            partials = map(node.detail.derivative, range(len(slopes)))
+            pairs = [pair for pair in zip(partials, slopes, strict=True) if not pair[1].equals(0)]
+            terms = (apply("call", *node.operands, detail=each) * slope for each, slope in pairs)
+            return node.graph.node(sum(terms))
     return _SLOPES[node.operation](x, node, apply) * dx

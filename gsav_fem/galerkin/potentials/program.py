@@ -4,24 +4,12 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from . import templates
 from .basis import Basis
-from .compiler import Target, vector_function
+from .compiler import Target
 from .density import Density, Variable
 from .formula import Formula
-from .graph import CONDITIONS, Graph, Node, needed_for
+from .graph import Graph, Node, needed_for
 from .transfer import Transfer, cell_transfer, nodal_transfer
-
-_SYNTAX = {
-    **{sign: f"{{0}} {sign} {{1}}" for sign in "+-*/&|"},
-    **{sign: f"(mask)({{0}} {sign} {{1}})" for sign in ("<", "<=", ">", ">=", "==", "!=")},
-    "~": "~{0}",
-    "number": "splat({detail!r})",
-    "input": "{detail}",
-    "power": "{1}",
-    "where": "where({0}, {1}, {2})",
-    "abs": "vector_abs({0})",
-    "jn": "vector_jn({detail}, {0})",
-    "yn": "vector_yn({detail}, {0})",
-}
+from .writer import Writer, indented
 
 type Statement = tuple[str, Node]  # C with {} for the node's value
 
@@ -63,17 +51,14 @@ class Program:
             (f"largest[{k}] = larger(largest[{k}], {{}});", bound)
             for k, bound in enumerate(formula.curvatures)
         ]
-        each = ", ".join(f"f({lane})" for lane in range(target.lanes))
+        self._writer = Writer(target, points)
         parts = [
-            templates.INTERFACE,
-            templates.PRELUDE.substitute(lanes=target.lanes, points=points, each=each),
-            *_functions(needed_for(node for _, node in load + curvature), target),
             *dict.fromkeys(transfer.code for transfer in self._transfers.values()),
             self._loop("energy", energy),
             self._loop("load", load, loaded={v.field_index for v in density.variables}),
             self._loop("curvature", curvature, bounds=len(curvature)),
         ]
-        self.source = "".join(parts)
+        self.source = "".join([templates.INTERFACE, self._writer.head, *parts])
 
     def _channels(self, variable: Variable) -> range:
         return range(1) if variable.axis is None else range(1, 1 + self._tdim)
@@ -121,7 +106,8 @@ class Program:
     ) -> str:
         nodes = needed_for(node for _, node in results)
         read = {v.field_index for v, node in self._inputs.items() if node in nodes}
-        pointwise = [_definition(node) for node in nodes if not node.uniform]
+        uniform = self._writer.definitions([node for node in nodes if node.uniform])
+        pointwise = self._writer.definitions([node for node in nodes if not node.uniform])
         pointwise += [text.format(f"t{node.index}") for text, node in results]
 
         def calls(verb: str, fields: Iterable[int], batch: str) -> str:
@@ -130,7 +116,7 @@ class Program:
                 row = min(row for (field, _), row in self._rows.items() if field == i)
                 function = f"{verb}_{self._transfers[i].name}"
                 lines.append(f"{function}(job, {i}, {batch}, work + {row} * POINTS, scratch);")
-            return _indented(lines, 3)
+            return indented(lines, 3)
 
         return templates.LOOP.substitute(
             name=name,
@@ -138,36 +124,8 @@ class Program:
             entries=1 + self.inverts * self._tdim * self._gdim,
             channels=len(self._rows),
             data=len(self.formula.data),
-            uniform=_indented((_definition(node) for node in nodes if node.uniform), 1),
+            uniform=indented(self._writer.memories(nodes) + uniform, 1),
             read=calls("read", read, "start"),
-            pointwise=_indented(pointwise, 4),
+            pointwise=indented(pointwise, 4),
             add=calls("add", loaded, "start, live"),
-        )
-
-
-def _indented(lines: Iterable[str], depth: int) -> str:
-    return ("\n" + "    " * depth).join(lines)
-
-
-def _definition(node: Node) -> str:
-    operands = [f"t{operand.index}" for operand in node.operands]
-    call = f"vector_{node.operation}({', '.join(operands)})"
-    value = _SYNTAX.get(node.operation, call).format(*operands, detail=node.detail)
-    return f"const {'mask' if node.operation in CONDITIONS else 'vec'} t{node.index} = {value};"
-
-
-def _functions(nodes: Iterable[Node], target: Target) -> Iterable[str]:
-    """Vector forms of the functions that the nodes call."""
-    for name, count in sorted({(node.operation, len(node.operands)) for node in nodes}):
-        parameters = ", ".join(f"vec {x}" for x in "xy"[:count])
-        arguments = ", ".join(f"{x}[lane]" for x in "xy"[:count])
-        function = f"__builtin_{name}"
-        if name in ("jn", "yn"):
-            function, parameters, arguments = name, f"int n, {parameters}", f"n, {arguments}"
-        elif name in _SYNTAX:
-            continue
-        symbol = vector_function(name, count, target)
-        template = templates.LIBRARY_FUNCTION if symbol else templates.LANEWISE_FUNCTION
-        yield template.substitute(
-            name=name, function=function, symbol=symbol, parameters=parameters, arguments=arguments
         )

@@ -12,6 +12,7 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ...flow.calls import Call
 from ...flow.expressions import Expr, terminals, varies
 from ...flow.normal import directions
 from ...parallel import Array
@@ -20,6 +21,7 @@ from ..space import Space
 type Metadata = dict[str, Any]
 
 _NONLINEAR = (
+    Call,
     classes.MathFunction,
     classes.BesselFunction,
     classes.Atan2,
@@ -46,7 +48,7 @@ def dictated(integral: ufl.Integral) -> Metadata | None:
                 "One integral holds Functions from quadrature spaces with different points. "
                 "Give them the same quadrature element."
             )
-    return _custom(*rules[0]) if rules else None
+    return custom(*rules[0]) if rules else None
 
 
 def requested(integral: ufl.Integral, space: Space, max_degree: float = np.inf) -> Metadata:
@@ -81,7 +83,7 @@ def nodal(integral: ufl.Integral, space: Space) -> Metadata | None:
         return None
     trace = basix.create_element(element.family, facet, element.degree, element.lagrange_variant)
     points, weights = basix.make_quadrature(facet, element.degree)
-    return _custom(trace.points, weights @ trace.tabulate(0, points)[0, :, :, 0])
+    return custom(trace.points, weights @ trace.tabulate(0, points)[0, :, :, 0])
 
 
 def points_and_weights(metadata: Metadata, cell: basix.CellType) -> tuple[Array, Array]:
@@ -104,7 +106,7 @@ def points_and_weights(metadata: Metadata, cell: basix.CellType) -> tuple[Array,
     return basix.make_quadrature(cell, metadata["quadrature_degree"], kind)
 
 
-def _custom(points: Array, weights: Array) -> Metadata:
+def custom(points: Array, weights: Array) -> Metadata:
     return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
 
 

@@ -43,6 +43,11 @@ INLINE vec splat(double x) { return EACH(SAME); }
 INLINE vec where(mask c, vec x, vec y) { return (vec)((c & (mask)x) | (~c & (mask)y)); }
 INLINE vec vector_abs(vec x) { return (vec)((mask)x & ~(mask)splat(-0.0)); }
 INLINE vec larger(vec most, vec x) { return where((mask)(x > most) | (mask)(x != x), x, most); }
+INLINE int any(mask c) {
+    int found = 0;
+    UNROLL for (int k = 0; k < 2 * LANES; k += 2) found |= c[k];
+    return found;
+}
 INLINE double total(vec x) {
     double sum = 0;
     for (int lane = 0; lane < LANES; lane++) sum += x[lane];
@@ -82,6 +87,25 @@ vec $symbol($parameters);
 LANEWISE_FUNCTION = Template("""
 #define AT_$name(lane) $function($arguments)
 static inline vec vector_$name($parameters) { return EACH(AT_$name); }
+""")
+
+ROUTINE = Template("""
+static void $name(const vec *restrict in, vec *restrict out, vec *restrict memory) {$body}
+""")
+
+# FFCx asks for one result at a time, so all are kept until the arguments change.
+ENTRY = Template("""
+static double ${name}_at(int place, const double *arguments) {
+    static _Thread_local vec in[$arguments], out[$results], memory[$memory];
+    static _Thread_local int known;
+    if (!known || __builtin_memcmp(in, arguments, sizeof in)) {
+        __builtin_memcpy(in, arguments, sizeof in);
+        $function(in, out, memory);
+        known = 1;
+    }
+    return out[place][0];
+}
+#define $name(place, ...) ${name}_at(place, (const double[]){__VA_ARGS__})
 """)
 
 # Under a nodal rule, a "cell" is one unknown.

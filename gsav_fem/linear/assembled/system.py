@@ -166,11 +166,16 @@ def sigma_terms(field: DiscreteField, weights: Sequence[float]) -> Terms:
 
 
 def system(
-    problem: Problem, group: Sequence[int], operator: Operator, mixed: Sequence[int] = ()
+    problem: Problem,
+    group: Sequence[int],
+    operator: Operator,
+    mixed: Sequence[int] = (),
+    stabilized: bool = True,
 ) -> System:
     """A for the fields of `group`. Fields are numbered by their place in the group.
 
-    Those that are `mixed` keep their μ as an unknown, even if they are not conserved.
+    Those that are `mixed` keep their μ as an unknown, even if they are not conserved. Unless it
+    is `stabilized`, it lacks the problem's own form for Σ.
     """
     tau, theta, sigma, _ = operator
     weight = theta + sigma.quadratic
@@ -179,7 +184,7 @@ def system(
     terms: dict[tuple[int, int], Terms] = {}
     for a, b in np.ndindex(len(group), len(group)):
         pair = group[a], group[b]
-        blocks = ((weight, problem.quadratic), (1.0, problem.stabilizer))
+        blocks = ((weight, problem.quadratic), (1.0, problem.stabilizer if stabilized else {}))
         terms[a, b] = [(factor, forms[pair].matrix) for factor, forms in blocks if pair in forms]
 
     def extend(unknown: Unknown, coupling: Terms, diagonal: Terms) -> None:

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 from ufl import classes as c
 from ufl.algorithms import expand_derivatives
 
+from ...flow.calls import Call
 from ...flow.expressions import Expr
 from ...io.identity import Fingerprint
 from .data import Data, region
@@ -123,6 +124,10 @@ class _Formula:
             case c.IndexSum():
                 each = [indices | {last[0].count(): k} for k in range(node.dimension())]
                 return sum([self._value(first, at, one) for one in each], ZERO)
+            case Call():
+                routine, number, by = node.result
+                inner = self._value(routine.stand_in(node.arguments), scalar, indices)
+                return function(f"call {number} {len(by)}", [inner])
             case c.Conditional():
                 weight = self._value(first, scalar, indices)
                 return _choose(

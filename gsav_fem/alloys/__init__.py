@@ -1,0 +1,1 @@
+"""Energies of real materials: phases in local equilibrium, tables and databases."""

@@ -1,0 +1,85 @@
+"""Whether each `table` and `kks` is used where it means something."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from ..flow.calls import faults
+from ..flow.dirichlet import Dirichlet
+from ..flow.expressions import Expr
+from ..parallel import Array, reduce
+from .boundary import Conditions
+from .explicit import Explicit, Scope
+from .periodic import without_seams
+from .potentials import quadrature
+
+# Tuned: a phase is pure above the first fraction, and of no account below the second.
+PURE, PRESENT = 0.99, 0.01
+# Tuned: the steps in which a start's interfaces may settle. One whose composition follows η, and
+# not the fraction, gives the phases odd compositions at first.
+SETTLING = 100
+
+
+class Limits:
+    """Those of some forms and expressions, and of some `Dirichlet` values. Collective."""
+
+    def __init__(
+        self, items: Sequence[ufl.Form | Expr], walls: Sequence[Dirichlet], scope: Scope
+    ) -> None:
+        flow, fields, _ = scope
+        self._comm, self._steps = flow.mesh.comm, 0
+        finest = max(range(len(fields)), key=lambda i: fields[i].space.element.degree)
+        space, tests, integrals = fields[finest].space, {}, []
+        self._messages: list[str] = []
+        for integral in (part for item in items for part in _integrals(item, flow.mesh)):
+            if integral.integral_type() == "cell":  # a field is extreme at its nodes
+                points = space.element.points
+                rule = quadrature.dictated(integral)
+                integral = integral.reconstruct(
+                    metadata=rule or quadrature.custom(points, np.ones(len(points)))
+                )
+            for share, message in dict.fromkeys(faults(integral.integrand())):
+                tests[v := ufl.Coefficient(space.V)] = finest
+                square = (
+                    v**2 / 2 if integral.integral_type() != "interior_facet" else v("+") ** 2 / 2
+                )
+                integrals.append(integral.reconstruct(share * square))
+                self._messages.append(message)
+        forms = [without_seams([ufl.Form([i])], flow.mesh, flow.translations)[0] for i in integrals]
+        form = ufl.Form([part for each in forms for part in each.integrals()])
+        self._gauges = Explicit(form, tests, scope, weighted=False) if tests else None
+        self._walls = [
+            (Conditions(flow.fields[finest], [Dirichlet(share, bc.where)], flow), message)
+            for bc in walls
+            for share, message in faults(bc.value)
+        ]
+
+    def refresh(self) -> None:
+        """Take up new values of the user's other Functions."""
+        if self._gauges is not None:
+            self._gauges.refresh()
+
+    def fault(self, x: Array, drive: Array | None, fresh: bool) -> str | None:
+        """What is wrong after one more step, or at a `fresh` start. The time must be set before."""
+        self._steps = 0 if fresh else self._steps + 1
+        shares = []
+        if self._gauges is not None:
+            self._gauges.read(x, drive)
+            shares = list(zip(self._gauges.extremes()[:, 0], self._messages, strict=True))
+        for wall, message in self._walls:
+            wall.update()
+            largest = wall.marked_values()[0].max(initial=0)
+            shares.append((reduce(self._comm, [largest], MPI.MAX)[0], message))
+        limit = PURE if self._steps < SETTLING else PRESENT
+        return next((message for share, message in shares if share > limit), None)
+
+
+def _integrals(item: ufl.Form | Expr, mesh: object) -> Sequence[ufl.Integral]:
+    if isinstance(item, ufl.Form):
+        return item.integrals()
+    item = ufl.as_ufl(item)
+    entries = [item[index] for index in np.ndindex(item.ufl_shape)]
+    return (sum(entries) * ufl.dx(domain=mesh)).integrals() if faults(item) else []
