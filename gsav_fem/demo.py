@@ -92,9 +92,10 @@ def arguments(doc: str | None, *, full: Mapping[str, Any], **defaults: Any) -> a
 
 
 def mesh_file(name: str) -> Path:
-    """A mesh of the repository: beside the script, or in the nearest folder `meshes`."""
+    """A file of the repository: beside the script or the demos, or in a folder `meshes`."""
     script = Path(sys.argv[0]).resolve().parent
     folders = [script, *(root / "meshes" for root in (script, script.parent, Path.cwd(), CHECKOUT))]
+    folders.append(CHECKOUT / "demos")
     return next((folder / name for folder in folders if (folder / name).is_file()), script / name)
 
 
@@ -213,8 +214,25 @@ def picture(
             figure.legend(loc="outside right center", fontsize="small", frameon=False)
         elif count > len(panels):
             axes[-1].legend(loc="lower left", fontsize="small", frameon=False)
-        args.out.mkdir(parents=True, exist_ok=True)
-        figure.savefig(args.out / f"{Path(sys.argv[0]).stem}.png", dpi=110)
+        _save(figure, args)
+
+
+def charts(args: argparse.Namespace, *drawings: Callable[[Any], None]) -> None:
+    """Save <demo>.png: what each function draws on its own axes, side by side."""
+    if COMM.rank == 0:
+        figure = Figure(figsize=(4.2 * len(drawings), 3.8), layout="constrained")
+        for draw, ax in zip(
+            drawings, figure.subplots(1, len(drawings), squeeze=False).flat, strict=True
+        ):
+            draw(ax)
+            if ax.get_legend_handles_labels()[0]:
+                ax.legend(fontsize="small", frameon=False)
+        _save(figure, args)
+
+
+def _save(figure: Figure, args: argparse.Namespace) -> None:
+    args.out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(args.out / f"{Path(sys.argv[0]).stem}.png", dpi=110)
 
 
 def marks(reference: Mapping[float, float], label: str, t_end: float) -> Callable[[Any], None]:

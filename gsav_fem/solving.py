@@ -19,13 +19,14 @@ from .adapt.settings import Refine
 from .arguments import as_list, number, positive
 from .control.settings import Adaptive
 from .flow import given
+from .flow.expressions import Expr
 from .flow.gradient_flow import GradientFlow
 from .io.groups import shared_folder
 from .io.output import Output
 from .linear.assembled.options import Options
 from .method.schemes import Scheme
 from .parallel import abort_if_alone, anywhere
-from .run import garbage
+from .run import extras, garbage
 from .run.adapting import Adapting
 from .run.callbacks import At, Callback, sorted_times
 from .run.loop import Loop, Result
@@ -58,6 +59,7 @@ def solve(
     start: Mapping[fem.Function, given.Value] | None = None,
     adapt: Refine | None = None,
     verify: bool = False,
+    save: Mapping[str, Expr] | None = None,
 ) -> Result:
     """Advance the flow's Functions in place, from their present values at `t_start` to `t_end`.
 
@@ -90,6 +92,8 @@ def solve(
             the last mesh, and the mesh that you gave is unchanged.
         verify: Run again at a higher degree, and again with shorter steps, to estimate the errors.
             They are printed on stderr. Your fields and files are those of the first run.
+        save: More fields to write into `out`, by name. A value is a UFL expression, such as a
+            stress or the composition of one phase.
 
     Returns:
         The run's `history`, `stats`, `status` and `errors`. The solution is in your Functions.
@@ -130,7 +134,9 @@ def solve(
     if adapt is not None:
         check_flow(flow, adapt)
     records = dict(record) if isinstance(record, Mapping) else {}
-    measured = gathered(flow, [*records.values(), stabilizer])
+    save = extras.checked(save)
+    measured = gathered(flow, [*records.values(), *save.values(), stabilizer])
+    saved = extras.Saved(flow, dict(zip(save, measured[len(records) :], strict=False)))
     record = dict(zip(records, measured, strict=False)) if records else record
     mesh = flow.mesh  # it keeps the communicator alive
     comm = mesh.comm
@@ -160,13 +166,13 @@ def solve(
             else:
                 stepper = Resumable(flow, dt, scheme, **options)
             script = verification.script if verification else None
-            loop = Loop(stepper, stepper.record(record), output, stops, script)
+            loop = Loop(stepper, stepper.record(record), output, stops, saved, script)
             loop.begin(resume, settings)
             result = loop.run(callbacks, interval, signals, progress)
             end, resumed = End.of(stepper, result.history["energy"][-1]), loop.resumed
             if script:
                 script.end()
-            del loop, stepper, output
+            del loop, stepper, output, saved
             garbage.release(comm)
         if anywhere(comm, signals):
             return _interrupted(result, comm)

@@ -17,6 +17,7 @@ def code(page):
 
 def output(page, folder, **options):
     (folder / "meshes").symlink_to(ROOT / "meshes")
+    (folder / "demos").symlink_to(ROOT / "demos")
     (folder / "page.py").write_text(code(page))
     return mpirun(1, "page.py", cwd=folder, **options).stdout
 

@@ -15,6 +15,8 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
+from ..flow.checks import is_whole
+from ..flow.expressions import whole_value
 from ..flow.gradient_flow import GradientFlow
 from ..flow.periods import remember
 from ..flow.rewriting import Rewriter, in_order, parts
@@ -173,7 +175,11 @@ class Belongings:
                 spaces[V.ufl_element()] = fem.functionspace(mesh, V.ufl_element())
             if V.mesh is not mesh:
                 moved.append((function, new := fem.Function(spaces[V.ufl_element()])))
-                new.x.array[:] = transfers[old](V, new.function_space, function.x.array[None])[0]
+                new.x.array[:] = (
+                    whole_value(function)[: len(new.x.array)]
+                    if is_whole(function)
+                    else transfers[old](V, new.function_space, function.x.array[None])[0]
+                )
         for function, new in moved:
             rebinding.rebind(function, new)
         remember(self._flow.fields[0], self._flow.translations)

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 
 from ..flow import recipes
-from ..flow.checks import is_lagrange
+from ..flow.checks import is_lagrange, is_whole
 from ..flow.gradient_flow import GradientFlow
 from ..flow.rewriting import in_order, parts
 from ..parallel import anywhere, reduce
@@ -40,7 +40,8 @@ def check_flow(flow: GradientFlow, settings: object) -> None:
 
 def check_function(function: fem.Function) -> None:
     space = function.function_space
-    if space.ufl_element().is_quadrature or not is_lagrange(function) or len(space.component()):
+    nodal = is_lagrange(function) and not space.ufl_element().is_quadrature
+    if not (is_whole(function) or nodal) or len(space.component()):
         raise ValueError(
             f"adapt cannot take the Function {function.name!r} to another mesh. Put it on Lagrange "
             'or "DG" elements, or write it in UFL. For a component, write u[0] and not u.sub(0).'
@@ -74,7 +75,8 @@ def check_values(
     found = {*flow.equilibrium_fields, *flow.derived}
     for function in in_order(parts(flow), fem.Function):
         how = made.get(function) or recipes.recipe(function)
-        if function in found or function.ufl_element().discontinuous or (how and how.random):
+        given = is_whole(function) or function.ufl_element().discontinuous
+        if function in found or given or (how and how.random):
             continue
         values = function.x.array if function not in made else made[function].base
         if values is None:

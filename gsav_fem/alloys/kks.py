@@ -8,7 +8,7 @@ from ufl import classes
 
 from ..flow.calls import Call, Fault, Part, Result, Tag, digest
 from ..flow.checks import check_expression
-from ..flow.expressions import Expr, terminals
+from ..flow.expressions import Expr, terminals, varies
 from ..galerkin.potentials.foreign import SCALAR
 from ..galerkin.potentials.writer import Native, Writer
 from . import search
@@ -24,8 +24,8 @@ UNEVEN = (
 )
 CONCAVE = (
     "The energy of phase {} in kks is not convex at the composition that this phase has, so the "
-    "phase would itself separate. Keep the composition outside its spinodal, or list each side of "
-    "its miscibility gap as a phase."
+    "phase would itself separate. Keep the composition outside its spinodal. To follow a phase "
+    "that separates, use its energy without kks, and a gradient energy in the composition."
 )
 UNSOLVED = (
     "kks finds no local equilibrium of its phases. Keep the composition where their energies are "
@@ -104,7 +104,7 @@ class Mixture(Native):
     def parts(self, arguments: Sequence[Expr]) -> list[Part]:
         _, fractions, values = self._tangent.split(arguments)
         pairs = enumerate(zip(self._solved(arguments), fractions, strict=True))
-        return [Part(self._phases.energy(i, own, values), h) for i, (own, h) in pairs]
+        return [Part(self._phases.energy(i, own, values), _share(h)) for i, (own, h) in pairs]
 
     def stand_in(self, arguments: Sequence[Expr]) -> Expr:
         composition, fractions, values = self._tangent.split(arguments)
@@ -115,8 +115,8 @@ class Mixture(Native):
         failed = ufl.ne(density, density)
         found = [Fault(ufl.conditional(ufl.gt(abs(sum(fractions) - 1), UNBALANCED), 1, 0), UNEVEN)]
         for i, fraction in enumerate(fractions):
-            concave = ufl.le(self._call(self._tangent.convexity(i), arguments), 0)
-            share = ufl.conditional(concave, ufl.conditional(failed, 1, fraction), 0)
+            concave = ufl.lt(self._call(self._tangent.convexity(i), arguments), 0)
+            share = ufl.conditional(concave, ufl.conditional(failed, 1, _share(fraction)), 0)
             found.append(Fault(share, CONCAVE.format(i)))
         return [*found, Fault(ufl.conditional(failed, 1, 0), UNSOLVED)]
 
@@ -126,6 +126,11 @@ class Mixture(Native):
 
     def _call(self, number: int, arguments: Sequence[Expr]) -> Expr:
         return Call(Tag(Result(self, number)), *arguments)
+
+
+def _share(fraction: Expr) -> Expr:
+    """A uniform fraction belongs to no interface, so its phase counts in full."""
+    return fraction if varies(fraction) else ufl.conditional(ufl.gt(fraction, 0), 1, 0)
 
 
 def _scalars(name: str, items: Sequence[Expr]) -> list[Expr]:

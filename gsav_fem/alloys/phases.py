@@ -12,7 +12,8 @@ from ufl import classes
 
 from ..flow.calls import Tag
 from ..flow.checks import check_expression
-from ..flow.expressions import Expr
+from ..flow.expressions import Expr, terminals
+from ..flow.logarithm import Cutoff
 from ..flow.sums import shallow
 from ..galerkin.potentials.density import NotPointwise, scalar
 from ..parallel import Array
@@ -22,6 +23,10 @@ type Energy = Callable[..., Any]
 
 # Symbols belong to no mesh of the user's, so that a routine can outlive it.
 _NOWHERE = ufl.Mesh(basix.ufl.element("P", "interval", 1, shape=(1,)))
+
+
+class Limit(ufl.Constant):
+    """The parameter that stands for a `Cutoff`."""
 
 
 class Phases(NamedTuple):
@@ -57,7 +62,8 @@ def phases(
         if isinstance(node, classes.Zero | Tag) or _is_sign(node):
             return node
         if not node.ufl_operands or not (varies(node) or isinstance(node, classes.Condition)):
-            return symbols.setdefault(node, ufl.Constant(_NOWHERE))
+            kind = Limit if isinstance(node, Cutoff) else ufl.Constant
+            return symbols.setdefault(node, kind(_NOWHERE))
         operands = node.ufl_operands
         if isinstance(node, classes.Power) and isinstance(operands[1], classes.ScalarValue):
             return formula(operands[0]) ** operands[1]  # whole powers are products
@@ -96,12 +102,16 @@ def _written(number: int, energy: Energy, composition: list[Expr], listed: bool)
         )
     value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
     check_expression(name, value, [()])
+    value = shallow(ufl.as_ufl(value))
+    # The user may yet differentiate by these, as by T for the entropy.
+    variables = ufl.algorithms.extract_type(value, classes.Variable)
+    kept = {each.label() for each in variables if terminals(each).isdisjoint(composition)}
     try:
-        value = scalar(shallow(ufl.as_ufl(value)), {})
+        value = scalar(value, {}, kept)
     except NotPointwise:
         raise ValueError(f"{name} must be finite, and depend on one point alone.") from None
     sloped = ufl.algorithms.extract_type(value, classes.Grad)
-    if any(set(composition) & set(ufl.algorithms.extract_coefficients(g)) for g in sloped):
+    if not all(terminals(slope).isdisjoint(composition) for slope in sloped):
         raise ValueError(f"{name} holds a gradient of the composition. Put that term outside kks.")
     return value
 

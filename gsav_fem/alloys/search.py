@@ -2,7 +2,7 @@
 
 Newton's method starts from the last point's answer, since μ is smooth even across an interface.
 An energy may have several convex branches, so each answer is then compared with samples of every
-phase. A phase jumps to a sample that lies below the tangent.
+phase. A phase jumps to a sample that lies below the tangent, and goes back if that gains nothing.
 """
 
 from collections.abc import Sequence
@@ -16,9 +16,12 @@ from ..galerkin.potentials.writer import Writer, indented, names
 from .phases import Phases
 from .tangent import Tangent
 
-# Tuned: the iteration after which steps are halved, and again at each multiple; the last one; and
-# the most jumps at one point.
-PATIENCE, MOST_ITERATIONS, MOST_JUMPS = 40, 300, 3
+# Tuned: the iteration at which the last point's answer is given up as a start; the last
+# one; and the most jumps at one point.
+PATIENCE, MOST_ITERATIONS, MOST_JUMPS = 48, 300, 4
+# Tuned: where an energy is not convex, steps that go downhill only creep. So after each run of the
+# first number of them come so many exact ones. The longest step halves with each such round.
+DOWNHILL, EXACT = 10, 6
 BELOW = 1e-10  # derived: a sample is below the tangent if by more than this part of the energy
 
 _BODY = Template("""
@@ -39,13 +42,15 @@ _BODY = Template("""
     }
     UNROLL for (int j = 0; j < P * K; j++) c[j / K][j % K] = last[j];
 
-    mask cold = none;
+    mask cold = none, jumped = none;
+    vec from[P][K], before = splat(0);
     for (int n = 0, jumps = 0;; n++) {
         if (any(fresh)) for (int i = 0; i < P; i++) for (int k = 0; k < K; k++) {
             const vec start = firsts[i] < firsts[i + 1] ? splat(samples[firsts[i]][k]) : in[k];
             c[i][k] = where(fresh, start, c[i][k]);
         }
         cold |= fresh;
+        const int downhill = n % ($downhill + $exact) < $downhill;
         $newton
         const vec mu[K] = {$mu}, steps[P * K] = {$steps}, energies[P] = {$energies};
         vec sum = splat(0);
@@ -55,15 +60,34 @@ _BODY = Template("""
         if (n < $most && any(~(done | lost) | fresh)) {
             $damping
             const vec lengths[P] = {$lengths};
-            const double part = n < $patience ? 1 : 1.0 / (2 << (n >= 2 * $patience) * 2);
-            UNROLL for (int j = 0; j < P * K; j++) c[j / K][j % K] += part * lengths[j / K] * steps[j];
+            vec part = splat(1);
+            if (n >= $downhill + $exact) {
+                $reaching
+                part /= 1 + $reach * __builtin_exp2((double)n / ($downhill + $exact) - 1);
+            }
+            UNROLL for (int j = 0; j < P * K; j++)
+                c[j / K][j % K] += part * lengths[j / K] * steps[j];
             continue;
         }
 
-        vec levels[P], below = splat(0);
+        vec levels[P], density = splat(0), size = splat(0), below = splat(0);
+        UNROLL for (int i = 0; i < P; i++) {
+            density += in[K + i] * energies[i];
+            UNROLL for (int k = 0; k < K; k++) density += in[K + i] * mu[k] * steps[i * K + k];
+            size += vector_abs(energies[i]);
+        }
+        const mask worse = jumped & ~(done & (mask)(density <= before + $below * size));
+        jumped = none;
+        if (any(worse)) {
+            for (int j = 0; j < P * K; j++)
+                c[j / K][j % K] = where(worse, from[j / K][j % K], c[j / K][j % K]);
+            n = -1;
+            continue;
+        }
+
         UNROLL for (int i = 0; i < P; i++) {
             vec lowest = splat(__builtin_inf());
-            levels[i] = energies[i] - $below * vector_abs(energies[i]);
+            levels[i] = energies[i] - $below * size;
             UNROLL for (int k = 0; k < K; k++) levels[i] -= mu[k] * c[i][k];
             UNROLL for (int s = firsts[i]; s < firsts[i + 1]; s++) {
                 vec level = sampled[s];
@@ -72,30 +96,31 @@ _BODY = Template("""
             }
             below += where(done & (mask)(lowest < levels[i]), splat(1), splat(0));
         }
-        if (jumps < $jumps && n < $most && any((mask)(below > 0))) {
+        if (jumps < $jumps && any((mask)(below > 0))) {
             /* The others must make up for a jump, unless they jump too. */
-            const vec alone = where(jumps ? ~none : (mask)(below < 2), splat(1), splat(0));
+            const vec alone = where(jumps % 2 ? ~none : (mask)(below < 2), splat(1), splat(0));
             $costs
             const vec penalties[P * K * K] = {$penalties};
-            mask jumped = none;
+            before = density;
             for (int i = 0; i < P; i++) {
-                vec from[K];
-                for (int k = 0; k < K; k++) from[k] = c[i][k];
+                for (int k = 0; k < K; k++) from[i][k] = c[i][k];
                 for (int s = firsts[i]; s < firsts[i + 1]; s++) {
                     vec level = sampled[s];
                     for (int k = 0; k < K; k++) {
                         vec pull = splat(0);
                         for (int l = 0; l < K; l++)
-                            pull += penalties[(i * K + k) * K + l] * (samples[s][l] - from[l]);
-                        level += alone / 2 * pull * (samples[s][k] - from[k]) - mu[k] * samples[s][k];
+                            pull += penalties[(i * K + k) * K + l] * (samples[s][l] - from[i][l]);
+                        level += alone / 2 * pull * (samples[s][k] - from[i][k]);
+                        level -= mu[k] * samples[s][k];
                     }
                     const mask lower = done & (mask)(level < levels[i]);
-                    for (int k = 0; k < K; k++) c[i][k] = where(lower, splat(samples[s][k]), c[i][k]);
+                    for (int k = 0; k < K; k++)
+                        c[i][k] = where(lower, splat(samples[s][k]), c[i][k]);
                     levels[i] = where(lower, level, levels[i]);
                     jumped |= lower;
                 }
             }
-            if (any(jumped)) { jumps++; continue; }
+            if (any(jumped)) { jumps++, n = -1; continue; }
         }
 
         $rest
@@ -124,6 +149,7 @@ def body(tangent: Tangent, phases: Phases, results: Sequence[Result], writer: Wr
     penalties = [node for matrix in tangent.penalties for node in matrix.flat]
     stages = {
         "damping": tangent.lengths,
+        "reaching": [tangent.reach],
         "costs": penalties,
         "rest": outputs,
     }
@@ -162,6 +188,7 @@ def body(tangent: Tangent, phases: Phases, results: Sequence[Result], writer: Wr
         energies=names(tangent.energies),
         converged=names([tangent.converged]),
         lengths=names(tangent.lengths),
+        reach=names([tangent.reach]),
         penalties=names(penalties),
         results=indented(
             map(_result, range(len(results)), outputs, map(tangent.is_convexity, results)), 2
@@ -170,6 +197,8 @@ def body(tangent: Tangent, phases: Phases, results: Sequence[Result], writer: Wr
         most=MOST_ITERATIONS,
         jumps=MOST_JUMPS,
         below=BELOW,
+        downhill=DOWNHILL,
+        exact=EXACT,
     )
 
 

@@ -12,12 +12,15 @@ from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import ufl
+from ufl import classes
 
 from ..flow.calls import Result
+from ..flow.expressions import Expr
 from ..galerkin.potentials.graph import Graph, Node, differentiate
 from ..galerkin.potentials.translator import Translator
 from .domain import walls
-from .phases import Phases
+from .phases import Limit, Phases
 
 type Nodes = Any  # an array of them
 
@@ -30,8 +33,25 @@ TINY = 1e-100  # derived: keeps a pivot from zero, and the square of its inverse
 class Newton(NamedTuple):
     mu: Nodes
     steps: Nodes  # δcᵢ, by phase and component
-    compliances: list[Nodes]  # χᵢ
     pivots: list[Node]  # the least of each Hessian, which is positive if that is
+
+
+class Approach(NamedTuple):
+    """What a step does to the distance from a wall."""
+
+    change: Node
+    part: Node  # that change over the distance, or zero below a cutoff
+    small: Node  # a change that is of no account
+
+
+class _Translator(Translator):
+    def _translate(self, expr: Expr) -> Node:
+        if isinstance(expr, classes.Conditional):
+            test, yes, _ = expr.ufl_operands
+            x, limit = test.ufl_operands[0], test.ufl_operands[-1]
+            if isinstance(limit, Limit) and yes == x * ufl.ln(ufl.conditional(test, x, limit)):
+                return self.visit(x).entropy(self.visit(limit))
+        return super()._translate(expr)
 
 
 class Tangent:
@@ -40,7 +60,7 @@ class Tangent:
     Attributes:
         unknowns: cᵢ, by phase and component.
         energies: fᵢ at those.
-        newton: the step from there. It goes downhill even where an energy is not convex.
+        newton: the step from there. Where the C says `downhill`, it goes so whatever is convex.
     """
 
     def __init__(self, phases: Phases) -> None:
@@ -57,12 +77,12 @@ class Tangent:
         self.energies, self._walls, self._slopes, self._hessians = [], [], [], []
         for energy, own in zip(phases.energies, self.unknowns, strict=True):
             symbols = [*phases.components, *phases.parameters]
-            visit = Translator(graph, dict(zip(symbols, [*own, *values], strict=True))).visit
+            visit = _Translator(graph, dict(zip(symbols, [*own, *values], strict=True))).visit
             self.energies.append(visit(energy))
             self._walls.append({(visit(a), visit(b)): None for a, b in walls(energy)})
             self._slopes.append(_jacobian(self.energies[-1:], own)[0])
             self._hessians.append(_jacobian(self._slopes[-1], own))
-        self.newton = self._newton(downhill=True)
+        self.newton = self._newton(graph.apply(">", graph.input("splat(downhill)"), 0))
 
     def split[T](self, arguments: Sequence[T]) -> tuple[Sequence[T], Sequence[T], Sequence[T]]:
         """The composition, the fractions and the parameters."""
@@ -84,14 +104,15 @@ class Tangent:
         """For each phase, the part of its step to take. A distance from a wall that would fall by
         the part t is divided by 1 + t, and so stays positive.
         """
-        found = []
-        for phase in range(self._count):
-            falls = (
-                self._where(self._apply(">", distance, cutoff), -change / distance, 0)
-                for distance, cutoff, change, _ in self._approaches(phase)
-            )
-            found.append(1 / (1 + reduce(self._larger, falls, self.graph.node(0))))
-        return found
+        falls = ([-wall.part for wall in own] for own in self._approaches)
+        return [1 / (1 + reduce(self._larger, own, self.graph.node(0))) for own in falls]
+
+    @cached_property
+    def reach(self) -> Node:
+        """The largest step, beside the compositions or a wall's distance."""
+        parts = [wall.part for own in self._approaches for wall in own]
+        parts += [*(self.newton.steps / np.abs(self.unknowns).sum(axis=0)).flat]
+        return reduce(self._larger, map(abs, parts))
 
     @cached_property
     def converged(self) -> Node:
@@ -102,11 +123,7 @@ class Tangent:
             for row in self.newton.steps
             for s, n in zip(row, sizes, strict=True)
         ]
-        for phase in range(self._count):
-            pairs += [
-                (change, SMALL_STEP * abs(distance) + ROUND_OFF * terms)
-                for distance, _, change, terms in self._approaches(phase)
-            ]
+        pairs += [(wall.change, wall.small) for own in self._approaches for wall in own]
         tests = [self._apply("<=", abs(step), limit) for step, limit in pairs]
         return reduce(lambda a, b: self._apply("&", a, b), tests)
 
@@ -114,14 +131,17 @@ class Tangent:
     def penalties(self) -> list[Nodes]:
         """For each phase, the Hessian of what the others pay for a change of its composition."""
         shares = [self._larger(self.graph.node(0), h) for h in self.fractions]
-        terms = [_array([h]) * chi for h, chi in zip(shares, self.newton.compliances, strict=True)]
+        always = self._apply(">", 1, 0)
+        pairs = zip(shares, self._hessians, strict=True)
+        terms = [_array([h]) * _inverse(hessian, always)[0] for h, hessian in pairs]
         others = [sum(terms[:i] + terms[i + 1 :], 0 * terms[i]) for i in range(self._count)]
-        return [_array([h]) * _inverse(x, True)[0] for h, x in zip(shares, others, strict=True)]
+        return [_array([h]) * _inverse(x, None)[0] for h, x in zip(shares, others, strict=True)]
 
     def result(self, result: Result) -> Node:
         """From the last unknowns, and from the μ and the small step that those have led to."""
         if self.is_convexity(result):
-            return self.newton.pivots[result.number - self.convexity(0)]
+            phase = result.number - self.convexity(0)  # it has none outside its domain
+            return self.newton.pivots[phase] + (self.energies[phase] - self.energies[phase])
         number, by = result.number, [self.arguments[j] for j in result.by]
         node = self.unknowns.flat[number - 1] if number else self._lagrangian
         # The density is stationary in the unknowns, so its first derivative is the partial one.
@@ -130,7 +150,7 @@ class Tangent:
         stationary = (
             not number and len(by) <= 1 and max(result.by, default=0) < self._width + self._count
         )
-        unknowns, exact = [*self.unknowns.flat, *self._mu], self._newton(downhill=False)
+        unknowns, exact = [*self.unknowns.flat, *self._mu], self._newton(None)
         for argument in by if number else by[1:]:
             # Newton's step is stationary too, so its own slope is that of the solution.
             motion = _jacobian([*exact.steps.flat, *exact.mu], [argument])[:, 0]
@@ -146,7 +166,7 @@ class Tangent:
         grand = [energy - self._mu @ own for energy, own in pairs]
         return self._mu @ _array(self._overall) + np.dot(self.fractions, grand)
 
-    def _newton(self, downhill: bool) -> Newton:
+    def _newton(self, downhill: Node | None) -> Newton:
         compliances, pivots = zip(*(_inverse(h, downhill) for h in self._hessians), strict=True)
         # The differences from one phase's slope keep the digits that a large linear term takes.
         base, total, lacking = self._slopes[0], 0, _array(self._overall)
@@ -155,29 +175,29 @@ class Tangent:
         ):
             total = total + _array([h]) * chi
             lacking = lacking - _array([h]) * (own - chi @ (slope - base))
-        shift = _inverse(total, False)[0] @ lacking
+        shift = _inverse(total, None)[0] @ lacking
         steps = [
             chi @ (shift - (g - base)) for chi, g in zip(compliances, self._slopes, strict=True)
         ]
         least = [-reduce(self._larger, [-pivot for pivot in own]) for own in pivots]
-        return Newton(base + shift, _array(steps), list(compliances), least)
+        return Newton(base + shift, _array(steps), least)
 
-    def _approaches(self, phase: int) -> list[tuple[Node, Node, Node, Node]]:
-        """For each wall: its distance, its cutoff, the step's change of it, and its terms' size."""
-        own, step, found = self.unknowns[phase], self.newton.steps[phase], []
-        for distance, cutoff in self._walls[phase]:
-            slopes = _jacobian([distance], own)[0]
-            found.append((distance, cutoff, slopes @ step, np.abs(slopes * own).sum()))
-        return found
+    @cached_property
+    def _approaches(self) -> list[list[Approach]]:
+        rows = zip(self._walls, self.unknowns, self.newton.steps, strict=True)
+        return [[self._approach(*wall, own, step) for wall in some] for some, own, step in rows]
+
+    def _approach(self, distance: Node, cutoff: Node, own: Nodes, step: Nodes) -> Approach:
+        slopes, above = _jacobian([distance], own)[0], self._apply(">", distance, cutoff)
+        change, inverse = slopes @ step, distance.entropy(cutoff, 2)
+        small = SMALL_STEP * abs(distance) + ROUND_OFF * np.abs(slopes * own).sum()
+        return Approach(change, self._apply("where", above, change * inverse, 0), small)
 
     def _apply(self, operation: str, *operands: Node | float) -> Node:
         return self.graph.apply(operation, *operands)
 
-    def _where(self, test: Node, yes: Node, no: Node | float) -> Node:
-        return self._apply("where", test, yes, no)
-
     def _larger(self, a: Node, b: Node) -> Node:
-        return self._where(self._apply(">", b, a), b, a)
+        return self._apply("where", self._apply(">", b, a), b, a)
 
 
 def _array(nodes: Any) -> Nodes:
@@ -189,12 +209,14 @@ def _jacobian(outputs: Sequence[Node], inputs: Sequence[Node]) -> Nodes:
     return _array([[row.get(by, zero) for by in inputs] for row in rows])
 
 
-def _inverse(matrix: Nodes, definite: bool) -> tuple[Nodes, list[Node]]:
-    """By Gauss and Jordan, and the pivots. Their signs are dropped if it is to be `definite`."""
+def _inverse(matrix: Nodes, definite: Node | None) -> tuple[Nodes, list[Node]]:
+    """By Gauss and Jordan, and the pivots. Their signs are dropped where it is to be `definite`."""
     a, pivots = matrix.copy(), []
     for k in range(len(a)):
         pivots.append(a[k, k])
-        a[k, k] = inverse = 1 / (abs(a[k, k]) + TINY if definite else a[k, k])
+        pivot = a[k, k]
+        pivot = pivot.graph.apply("where", definite, abs(pivot), pivot) if definite else pivot
+        a[k, k] = inverse = 1 / (pivot + TINY)
         others = [i for i in range(len(a)) if i != k]
         for j in others:
             a[k, j] = a[k, j] * inverse

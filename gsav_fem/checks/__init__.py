@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from ..errors import StepError
+from .interfaces import OddInterface
 from .logarithms import Logarithms
 from .mobilities import NegativeMobility
 from .regrowth import Regrowth
@@ -53,7 +54,7 @@ class Diagnoses:
             self._logarithms, self._regrowth = Logarithms(run, self._dt), Regrowth(run, self._names)
             self._mesh = [Wiggles(run, self._names), Resolution(run, self._names)]
             self._waiting = [self._logarithms, *self._mesh, TransformSeeds(run)]
-            self._waiting += [NegativeMobility(run), self._regrowth]
+            self._waiting += [NegativeMobility(run), OddInterface(run), self._regrowth]
         self._regrowth.restart()
         self._logarithms.lower()
 

@@ -16,6 +16,9 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_post_travers
 
 type Expr = Any
 
+# Tuned: a phase is pure above the first fraction, and of no account below the second.
+PURE, PRESENT = 0.99, 0.1
+
 
 class Fault(NamedTuple):
     """A value means nothing wherever `share` is not zero. It says how much that matters, to 1."""

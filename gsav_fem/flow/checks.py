@@ -24,12 +24,19 @@ def is_lagrange(field: fem.Function) -> bool:
     return not element.is_mixed and element.element_family == basix.ElementFamily.P
 
 
+def is_whole(function: fem.Function) -> bool:
+    """Whether it has one value for the whole mesh."""
+    return bool(function.ufl_element().is_real)
+
+
 def check_field(field: Any, equilibrium: bool = False) -> None:
-    """Refuse all but real, continuous Lagrange Functions: scalars, or vectors in equilibrium."""
+    """Refuse all but real, continuous Lagrange scalars. In equilibrium they may be vectors, or
+    have one value for the whole mesh.
+    """
     if not isinstance(field, fem.Function):
         raise TypeError(f"A field must be a dolfinx.fem.Function, not {type(field).__name__}.")
     space = field.function_space
-    if (
+    if not (equilibrium and is_whole(field)) and (
         not is_lagrange(field)
         or len(field.ufl_shape) > equilibrium
         or len(space.component())
@@ -37,7 +44,8 @@ def check_field(field: Any, equilibrium: bool = False) -> None:
     ):
         raise ValueError(
             f"The Equilibrium field {field.name!r} must be a continuous scalar or vector. Make it "
-            'on fem.functionspace(mesh, ("Lagrange", degree)), with the shape (n,) for a vector.'
+            'on fem.functionspace(mesh, ("Lagrange", degree)), with the shape (n,) for a vector. '
+            "For one value on the whole mesh, use basix.ufl.real_element."
             if equilibrium
             else f"The field {field.name!r} must be scalar and continuous. Make one Function on "
             'fem.functionspace(mesh, ("Lagrange", degree)) for each component.'

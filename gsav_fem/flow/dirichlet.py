@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import ufl
@@ -15,13 +16,14 @@ from .expressions import Expr
 class Dirichlet:
     """Holds a field at a value on a part of the boundary, as an item of `bcs`.
 
-    Nothing passes through that wall, so a `Conserved` field still keeps its mass. For a wall that
-    lets mass in, use a `source` with `chemical_potential`.
+    A `Conserved` field still keeps its mass. For a wall that lets mass in, use a `source` with
+    `chemical_potential`, or a `Diffusing` field.
 
     Args:
         value: A number, or a UFL expression in position and the flow's `time`.
         where: A measure such as `ds(tag)`, or a function that takes points of shape (3, n) and
             says which of them are meant. The function is asked about nodes on the boundary only.
+        component: The one component of a vector to hold, as a roller does. The others stay free.
 
     Raises:
         TypeError: An argument is of the wrong kind.
@@ -37,10 +39,13 @@ class Dirichlet:
 
     value: float | Expr
     where: ufl.Measure | Callable[[Array], Any]
+    component: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "value", as_tensor(self.value))
-        shape = getattr(self.value, "ufl_shape", ())
+        if not isinstance(self.component, Integral | None):
+            raise TypeError("component must be a whole number: 0 for x, 1 for y or 2 for z.")
+        shape = getattr(self.value, "ufl_shape", ()) if self.component is None else ()
         check_expression("The value of Dirichlet", self.value, [shape[:1]])
         if isinstance(self.where, ufl.Measure):
             valid = self.where.integral_type() in ("exterior_facet", "interior_facet")

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from ..arguments import as_list
-from .checks import check_field
+from .checks import check_field, is_whole
 from .dirichlet import Dirichlet
 from .expressions import degrees, terminals
 
@@ -16,14 +16,18 @@ from .expressions import degrees, terminals
 class Equilibrium:
     """A field that makes the energy stationary at every instant: a displacement, or a voltage.
 
-    List it among the dynamics, and write its energy in `potential`. That energy is at most
-    quadratic in the field, and may depend on the other fields in any way. Constants and rigid
-    motions that no condition fixes are removed, so the loads on them must balance.
+    List it among the dynamics, and write its energy in `potential`. That energy may depend on
+    this field and on the others in any way. One that is more than quadratic, as with large strains,
+    is solved by Newton's method. Constants and rigid motions that no condition fixes are removed,
+    so the loads on them must balance.
 
     Args:
-        field: a scalar or vector Function on continuous Lagrange elements. It needs no start.
+        field: a scalar or vector Function on continuous Lagrange elements. Or one number,
+            vector or tensor for the whole mesh, on `basix.ufl.real_element`. It needs no start,
+            but Newton's method takes its values as a first guess.
         bcs: conditions made by `Dirichlet`, or by `fem.dirichletbc` on the field's space or on
-            one component, `V.sub(i)`. A callback may change their values.
+            one component, `V.sub(i)`. Their values may hold the flow's `time`, and a callback may
+            change them.
 
     Raises:
         TypeError, ValueError: if the field or a condition is of another kind.
@@ -42,6 +46,16 @@ class Equilibrium:
     def __post_init__(self) -> None:
         check_field(self.field, equilibrium=True)
         object.__setattr__(self, "bcs", tuple(as_list(self.bcs)))
+        if self.bcs and is_whole(self.field):
+            raise ValueError(
+                f"{self.field.name!r} has one value for the whole mesh, so it takes no bcs. Write "
+                "a component that is known as a number or a Constant in the energy."
+            )
+        if self.field.ufl_element().is_symmetric and self.field.ufl_shape:
+            raise ValueError(
+                f"{self.field.name!r} is on a symmetric element. Use a full tensor, and write "
+                "ufl.sym of it in the energy."
+            )
         own = self.field.function_space._cpp_object
         for bc in self.bcs:
             if isinstance(bc, Dirichlet):
@@ -58,7 +72,7 @@ class Equilibrium:
 
 
 def check_energy(potentials: Sequence[ufl.Form], fields: Collection[fem.Function]) -> None:
-    """Refuse potentials whose stationary point in these fields is no linear problem."""
+    """Refuse potentials that have no stationary point in one of these fields."""
     parts = [part for form in potentials for part in form.integrals()]
     energy = ufl.Form([p for p in parts if not terminals(p.integrand()).isdisjoint(fields)])
     for field in fields:
@@ -67,11 +81,3 @@ def check_energy(potentials: Sequence[ufl.Form], fields: Collection[fem.Function
                 f"No potential has a term of degree two in {field.name!r}, so nothing fixes this "
                 "Equilibrium field. Add its elastic or electric energy to potential."
             )
-    if max(degrees(energy, set(fields)), default=0) > 2:
-        names = " and ".join(repr(field.name) for field in fields)
-        raise ValueError(
-            f"The potential is more than quadratic in {names}, but an Equilibrium is found by one "
-            "linear solve. Use small strains and a linear response, or make one scalar Function "
-            "for each component, join them with ufl.as_vector, and give each Nonconserved "
-            "dynamics with a large mobility."
-        )

@@ -81,6 +81,11 @@ def has_second_derivatives(form: ufl.Form, fields: Collection[fem.Function]) -> 
     )
 
 
+def whole_value(function: fem.Function) -> Array:
+    """Of one with a single value for the whole mesh, also on a rank without cells. Collective."""
+    return max(function.function_space.mesh.comm.allgather(function.x.array), key=len)
+
+
 def owned_cells(mesh: Mesh) -> Indices:
     """The cells that this rank owns."""
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)

@@ -9,9 +9,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..parallel import Array, together
+from ..parallel import Array, anywhere, together
 from . import recipes
-from .expressions import Expr, terminals
+from .calls import PURE, faults
+from .expressions import Expr, owned_cells, terminals
 from .gradient_flow import GradientFlow
 from .jit import compile_expression
 from .rewriting import Rewriter
@@ -63,6 +64,7 @@ def stroke(value: Value) -> recipes.Stroke:
 def fill(value: Value, field: fem.Function) -> None:
     V = field.function_space
     if is_ufl(value):
+        check_calls(value, V, f"the start of {field.name!r}")
         field.interpolate(on(value, V.element.interpolation_points, V.mesh))
     else:
         with together(V.mesh.comm):
@@ -70,13 +72,21 @@ def fill(value: Value, field: fem.Function) -> None:
     field.x.scatter_forward()
 
 
-def on(value: Expr, points: Array, mesh: Any) -> fem.Expression:
+def check_calls(value: Expr, V: fem.FunctionSpace, name: str) -> None:
+    """Refuse a `table` or a `kks` that means nothing at some node. Collective."""
+    for share, message in faults(value):
+        shares = on(share, V.element.interpolation_points, V.mesh).eval(V.mesh, owned_cells(V.mesh))
+        if anywhere(V.mesh.comm, (shares > PURE).any()):
+            raise ValueError(f"In {name}: {message}")
+
+
+def on(value: Expr, points: Array, mesh: Any, name: str = "A start") -> fem.Expression:
     """UFL, ready to evaluate at these reference points."""
     for function in (t for t in terminals(value) if isinstance(t, fem.Function)):
         if function.function_space.mesh is not mesh:
             raise ValueError(
-                f"A start holds {function.name!r}, which is on another mesh than the fields. Give "
-                "a function of x that evaluates it, or interpolate it first."
+                f"{name} holds {function.name!r}, which is on another mesh than the fields. "
+                "Interpolate it on theirs first."
             )
     return compile_expression(Rewriter(mesh)(value), points, mesh)
 

@@ -47,7 +47,15 @@ class Conditions:
         return np.where(np.isnan(values), np.inf, values), marked
 
     def _bound(self, bc: Dirichlet, flow: GradientFlow) -> fem.DirichletBC:
-        V = self._field.function_space
+        V, shape = self._field.function_space, self._field.ufl_shape
+        if bc.component is not None:
+            if not 0 <= bc.component < sum(shape):
+                raise ValueError(
+                    f"{self._field.name!r} has the shape {shape}, so it has no component "
+                    f"{bc.component}. They count from 0, and a scalar needs none."
+                )
+            component, shape = V.sub(int(bc.component)), ()
+            V, entries = component.collapse()
         nodes, function = _nodes(V, bc.where, flow.translations), fem.Function(V)
         if not anywhere(V.mesh.comm, len(nodes)):
             raise ValueError(
@@ -57,17 +65,20 @@ class Conditions:
             )
         if isinstance(bc.value, Number):
             function.x.array[:] = bc.value
-        elif (shape := ufl.as_ufl(bc.value).ufl_shape) != self._field.ufl_shape:
+        elif (given := ufl.as_ufl(bc.value).ufl_shape) != shape:
             raise ValueError(
-                f"A Dirichlet value has the shape {shape}, but {self._field.name!r} "
-                f"has {self._field.ufl_shape}. For one component, use fem.dirichletbc."
+                f"A Dirichlet value has the shape {given}, but {self._field.name!r} has {shape}. "
+                "For one component, give component=0, 1 or 2."
             )
         else:
             cells = owned_cells(V.mesh)
             cells = cells[np.isin(V.dofmap.list[cells], nodes).any(axis=1)]
             points = V.element.interpolation_points
             self._values.append((function, compile_expression(bc.value, points, V.mesh), cells))
-        return fem.dirichletbc(function, nodes)
+        if bc.component is None:
+            return fem.dirichletbc(function, nodes)
+        pairs = np.array([np.ravel(entries)[nodes], nodes], dtype=np.int32)
+        return fem.dirichletbc(function, list(pairs[:, np.argsort(pairs[0])].copy()), component)
 
 
 def moves(bc: Dirichlet | fem.DirichletBC, flow: GradientFlow) -> bool:

@@ -33,8 +33,8 @@ class Scope(NamedTuple):
 class Explicit(Potentials):
     """A form in the solution and in some `tests`, each on the space of the field that it names.
 
-    Its load is its derivative by the tests. With `exact`, no integral is lumped. `extremes` of a
-    form that is `weighted` and not exact are over the weight.
+    Its load is its derivative by the tests. With `exact`, no integral is lumped, and with `nodal`
+    all that can be. Either leaves the flow's weight out of `extremes`.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class Explicit(Potentials):
         tests: Mapping[Expr, int],
         scope: Scope,
         exact: bool = False,
-        weighted: bool = True,
+        nodal: bool = False,
     ) -> None:
         flow, fields, self._stationary = scope
         found, self._size = terminals(form), fields[-1].part.stop
@@ -51,9 +51,9 @@ class Explicit(Potentials):
             u: fem.Function(u.function_space) for u in flow.equilibrium_fields if u in found
         }
         spaces = {field.space: field.space for field in fields}
-        for space in spaces if exact or not weighted else ():
+        for space in spaces if exact or nodal else ():
             spaces[space] = copy.copy(space)
-            spaces[space].lumped, spaces[space].weight = space.lumped and not exact, None
+            spaces[space].lumped, spaces[space].weight = nodal, None
         # One vector holds the tests, in the places of their fields, and then all that is read.
         functions = list(tests)
         places = [Placed(spaces[fields[i].space], fields[i].part) for i in tests.values()]

@@ -15,6 +15,7 @@ from ..flow.expressions import terminals
 from ..flow.jit import compile_form
 from . import forms
 from .algebra import Matrix
+from .equilibrium.whole import Whole
 from .problem import Problem
 from .space import Space
 from .terms import Point
@@ -60,7 +61,11 @@ class Jacobian:
         remaining = iter(self._of("u"))
         for member in members:
             own = [next(remaining) for _ in range(member.count)]
-            renamed[member.field] = ufl.as_vector(own) if member.field.ufl_shape else own[0]
+            renamed[member.field] = member.joined(own)
+        # An unknown of the whole mesh would fill a row, and the mixing of sweeps makes up for it.
+        self._varied = {
+            k: f for k, f in self._functions.items() if not isinstance(self.spaces[k], Whole)
+        }
 
         # How G changes with φ matters little, and is worth no factor that is not symmetric.
         self.symmetric = not problem.sources.reactive
@@ -89,13 +94,13 @@ class Jacobian:
     def _forces(self) -> Iterator[tuple[Variable, ufl.Form]]:
         for energy in self._problem.potentials.terms([*self._of("d"), *self._of("u")]):
             found = terminals(energy)
-            for row, function in self._functions.items():
+            for row, function in self._varied.items():
                 if function in found and (row.kind == "u" or self._problem.energetic[row.number]):
                     yield row, forms.load(energy, function)
 
     def _columns(self, row: Variable, load: ufl.Form) -> list[Variable]:
         found = terminals(load)
-        columns = [key for key, function in self._functions.items() if function in found]
+        columns = [key for key, function in self._varied.items() if function in found]
         frozen = self.symmetric and row.kind == "mu"
         return [key for key in columns if key.kind == "mu" or not frozen]
 

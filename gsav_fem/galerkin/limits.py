@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from ..flow.calls import faults
+from ..flow.calls import PRESENT, PURE, faults
 from ..flow.dirichlet import Dirichlet
 from ..flow.expressions import Expr
 from ..parallel import Array, reduce
@@ -16,23 +16,24 @@ from .explicit import Explicit, Scope
 from .periodic import without_seams
 from .potentials import quadrature
 
-# Tuned: a phase is pure above the first fraction, and of no account below the second.
-PURE, PRESENT = 0.99, 0.01
-# Tuned: the steps in which a start's interfaces may settle. One whose composition follows η, and
-# not the fraction, gives the phases odd compositions at first.
-SETTLING = 100
-
 
 class Limits:
-    """Those of some forms and expressions, and of some `Dirichlet` values. Collective."""
+    """Those of some forms and expressions, and of some `Dirichlet` values. Collective.
+
+    Attributes:
+        doubt: what was last found wrong with a phase that is present, but not pure.
+    """
 
     def __init__(
         self, items: Sequence[ufl.Form | Expr], walls: Sequence[Dirichlet], scope: Scope
     ) -> None:
         flow, fields, _ = scope
-        self._comm, self._steps = flow.mesh.comm, 0
+        self._comm = flow.mesh.comm
+        self.doubt: str | None = None
         finest = max(range(len(fields)), key=lambda i: fields[i].space.element.degree)
         space, tests, integrals = fields[finest].space, {}, []
+        # Each node is visited once, where it has a weight.
+        nodal = space.element.degree == 1 or not flow.mesh.ufl_cell().is_simplex
         self._messages: list[str] = []
         for integral in (part for item in items for part in _integrals(item, flow.mesh)):
             if integral.integral_type() == "cell":  # a field is extreme at its nodes
@@ -50,7 +51,7 @@ class Limits:
                 self._messages.append(message)
         forms = [without_seams([ufl.Form([i])], flow.mesh, flow.translations)[0] for i in integrals]
         form = ufl.Form([part for each in forms for part in each.integrals()])
-        self._gauges = Explicit(form, tests, scope, weighted=False) if tests else None
+        self._gauges = Explicit(form, tests, scope, exact=not nodal, nodal=nodal) if tests else None
         self._walls = [
             (Conditions(flow.fields[finest], [Dirichlet(share, bc.where)], flow), message)
             for bc in walls
@@ -62,9 +63,8 @@ class Limits:
         if self._gauges is not None:
             self._gauges.refresh()
 
-    def fault(self, x: Array, drive: Array | None, fresh: bool) -> str | None:
-        """What is wrong after one more step, or at a `fresh` start. The time must be set before."""
-        self._steps = 0 if fresh else self._steps + 1
+    def fault(self, x: Array, drive: Array | None) -> str | None:
+        """What is wrong with these fields. The time must be set before."""
         shares = []
         if self._gauges is not None:
             self._gauges.read(x, drive)
@@ -73,8 +73,8 @@ class Limits:
             wall.update()
             largest = wall.marked_values()[0].max(initial=0)
             shares.append((reduce(self._comm, [largest], MPI.MAX)[0], message))
-        limit = PURE if self._steps < SETTLING else PRESENT
-        return next((message for share, message in shares if share > limit), None)
+        self.doubt = next((message for share, message in shares if share > PRESENT), None)
+        return next((message for share, message in shares if share > PURE), None)
 
 
 def _integrals(item: ufl.Form | Expr, mesh: object) -> Sequence[ufl.Integral]:

@@ -110,7 +110,7 @@ class Problem:
         self.terms: list[Term] = [term for term in (self.sources, self.mobilities) if term]
         self.thermal, self.diffusion = Thermal(scope, self.mobilities), Diffusion(scope)
         used = [quadratic, *potentials, *self.sources.terms, *(m.value for m in flow.mobilities)]
-        self.scope, self._limits = scope, Limits(used, flow.walls, scope)
+        self.limits = Limits(used, flow.walls, scope)
 
         self._derived = flow.derived
         self.shown = [i for row, i in self._derived.values() if row == CHEMICAL]
@@ -211,10 +211,10 @@ class Problem:
         self.diffusion.bound(x, convex, concave)
         return convex, concave
 
-    def fault(self, x: Array, t: float, drive: Array | None, fresh: bool = False) -> str | None:
-        """Why the run cannot go on from these fields. They are a start if `fresh`."""
+    def fault(self, x: Array, t: float, drive: Array | None) -> str | None:
+        """Why the run cannot go on from these fields."""
         self.set_time(t)
-        return self._limits.fault(x, drive, fresh) or self.diffusion.fault(x)
+        return self.limits.fault(x, drive) or self.diffusion.fault(x)
 
     def matrices(self) -> dict[Space, list[Matrix]]:
         """Assemble every matrix that A may be made of. The square ones are listed by space."""
@@ -241,6 +241,7 @@ class Problem:
                     "Give it finite start and boundary values."
                 )
         if self.stationary:
+            self.stationary.restart()
             self.stationary.check(x)
         return x
 
@@ -344,7 +345,7 @@ class Problem:
             self.mobilities.refresh()
             self.diffusion.refresh()
         if potentials or source:
-            self._limits.refresh()
+            self.limits.refresh()
         for watch in self._watches[1:3] if potentials or source else ():
             watch.remember()
         if self.stationary and self._written is not None and not fields:

@@ -100,7 +100,8 @@ class SavedRun:
         problem = self.settings.get("problem", {})
         kinds = [(degree, 0) for degree in problem.get("degree", [])]
         kinds += problem.get("Equilibrium fields", [])
-        kind = kinds[self.names.index(name)] if len(kinds) == len(self.names) else (None, 0)
+        kind = dict(zip(self.names, kinds, strict=False)).get(name, (None, 0))
+        kind = self.settings.get("computed fields", {}).get(name, kind)
         field = self._meshes[found].function(name, values[0] if values else None, *kind)
         remember(field, problem.get("periodic", []))
         return field

@@ -79,7 +79,7 @@ class Driver(ABC):
 
     def restart(self, values: Array, t: float, net_energy: float | None) -> None:
         """Begin afresh. A jump from `net_energy` counts as work."""
-        if fault := self.problem.fault(values, t, None, fresh=True):
+        if fault := self.problem.fault(values, t, None):
             raise ValueError(fault)
         self.adopt(first_state(self.paper, values, t, net_energy))
 

@@ -1,7 +1,8 @@
 """The Constants and Functions that a callback may change, as a checkpoint keeps them.
 
 A script that resumes makes them anew, perhaps in another order. So each is known by its role: the
-fingerprints of the formulas that hold it, with it as one more variable.
+fingerprints of the formulas that hold it, with it as one more variable. An Equilibrium
+field whose energy is more than quadratic is kept in the same way.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -48,8 +49,10 @@ class Inputs:
         self._formulas = own, [(name, form, terminals(form)) for name, form in recorded]
         taken = set().union(*(found for *_, found in own))
         others = [each for each in problem.inputs_of(list(records.values())) if each not in taken]
-        self._items = [*problem.held_values.values(), *problem.changeable, *others]
-        self.roles: dict[int, Role] = {i: {n: None} for i, n in enumerate(problem.held_values)}
+        solved = problem.stationary.remembered if problem.stationary else []
+        named = problem.held_values | {f"Equilibrium field {n}": u for n, u in enumerate(solved)}
+        self._items = [*named.values(), *problem.changeable, *others]
+        self.roles: dict[int, Role] = {i: {name: None} for i, name in enumerate(named)}
         self.first = self.copies()
         self.changed: set[int] = set()  # on an earlier mesh
 

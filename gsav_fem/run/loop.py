@@ -14,13 +14,14 @@ import numpy as np
 
 from ..control.goal import Goal
 from ..io.checkpoint import Snapshot
-from ..io.history import Columns, History, distinct
+from ..io.history import Columns, History
 from ..io.output import Output
 from ..io.progress import Progress
 from ..linear.base import NEGLIGIBLE
 from ..parallel import Array, abort_if_alone, anywhere, reduce, together
 from .callbacks import At, Callback
 from .errors import Errors
+from .extras import Saved
 from .resumable import Moment, Resumable
 from .stepper import Stats
 
@@ -93,14 +94,13 @@ class Loop:
         records: list[str],
         output: Output | None,
         stops: list[float],
+        saved: Saved,
         witness: Witness | None = None,
     ) -> None:
         self._stepper, self._output, self._stops = stepper, output, stops
         self._t_end, self._comm = stops[-1], stepper.flow.mesh.comm
-        flow = stepper.flow
-        saved = flow.fields + flow.equilibrium_fields
-        self._fields = dict(zip(distinct([field.name for field in saved]), saved, strict=True))
-        evolving = [*self._fields][: len(flow.fields)]
+        flow, self._saved = stepper.flow, saved
+        evolving = [*saved.functions][: len(flow.fields)]
         self._history = History(len(flow.potential), evolving, records, stepper.driven)
         self._witness, self.resumed = witness, False
         self._good: Good | Snapshot | None = None
@@ -126,7 +126,9 @@ class Loop:
         if output:
             settings = settings | stepper.settings | {"solver": stepper.stats.solver} | identity
             rows = history.rows[:-1] if stepper.t > self._t_end else history.rows
-            output.open(self._fields, history.columns, rows, settings, t if snapshot else None)
+            self._saved.update()
+            fields, settings = self._saved.functions, settings | self._saved.settings
+            output.open(fields, history.columns, rows, settings, t if snapshot else None)
             if not snapshot:
                 output.write_fields(t)
         self._save_fields()
@@ -266,6 +268,7 @@ class Loop:
         if self._output and self._next > first:
             for t in self._stops[first : self._next]:
                 stepper.show(t)
+                self._saved.update()
                 self._output.write_fields(t)
             stepper.show(stepper.t)
 
@@ -309,5 +312,6 @@ class Loop:
                 if output:
                     output.append(self._history.rows[-1])
         elif output and status == "stopped":
+            self._saved.update()
             output.write_fields(stepper.t)
         self._checkpoint()

@@ -1,6 +1,6 @@
 """`record=`: the user's own columns of the history."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
@@ -10,12 +10,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..flow.calls import PURE, faults
 from ..flow.gradient_flow import GradientFlow
 from ..flow.jit import compile_form
 from ..galerkin.periodic import without_seams
 from ..galerkin.potentials.potential import check_region
 from ..galerkin.problem import Problem
-from ..parallel import Array, reduce, together
+from ..parallel import Array, anywhere, reduce, together
 from .stepper import Stepper
 
 type Record = ufl.Form | Callable[[Stepper], float]
@@ -42,10 +43,18 @@ class Recorder:
         self._functions = {name: f for name, f in record.items() if name not in forms}
         self._is_form = np.array([name in forms for name in self.names], dtype=bool)
         self._forms = [_compiled(name, form, problem) for name, form in forms.items()]
+        self._faults = [
+            (f"In the record {name!r}: {message}", _compiled(name, region, problem))
+            for name, form in forms.items()
+            for message, region in _faults(form)
+        ]
 
     def measure(self, stepper: Stepper) -> Array:
         """The values in the order of `names`."""
         values = np.empty(len(self.names))
+        for message, region in self._faults:
+            if region and anywhere(self._comm, fem.assemble_scalar(region)):
+                raise ValueError(message)
         if self._forms:
             parts = [0.0 if form is None else fem.assemble_scalar(form) for form in self._forms]
             values[self._is_form] = reduce(self._comm, parts)
@@ -96,6 +105,13 @@ def _check(name: object, value: object, flow: GradientFlow) -> None:
             f"The record {name!r} must be a UFL form such as c**2 * dx, or a function of the "
             f"stepper, not {type(value).__name__}.{hint}"
         )
+
+
+def _faults(form: ufl.Form) -> Iterator[tuple[str, ufl.Form]]:
+    """What may be wrong with each `table` and `kks`, and the size of the region where it is."""
+    for part in form.integrals():
+        for share, message in faults(part.integrand()):
+            yield message, ufl.Form([part.reconstruct(ufl.conditional(ufl.gt(share, PURE), 1, 0))])
 
 
 def _compiled(name: str, form: ufl.Form, problem: Problem) -> fem.Form | None:

@@ -61,6 +61,9 @@ class Linearised:
             rhs[parts[i]] = -force[part]
             if i in system.chemical:
                 rhs[parts[i]] += _times(field.space.mass.matrix, mu[part])
+            elif field.conserved:  # a uniform force only shifts μ, and its round-off moves mass
+                total = reduce(system.comm, [force[part].sum()])[0]
+                rhs[parts[i]] += total / field.space.volume * field.space.weights
             if i in self._mu:
                 rhs[parts[self._mu[i]]] = tau * unmoved - self._relaxation(i, mu)
             else:
@@ -116,7 +119,7 @@ class Linearised:
         places = {Variable(kind, i): i for kind in ("d", "rate") for i in range(len(fields))}
         places |= {Variable("mu", i): a for i, a in self._mu.items()}
         if problem.stationary:
-            equilibria = problem.stationary.unknowns
+            equilibria = problem.stationary.unknowns.nodal
             for n, place in enumerate(equilibria.placed(0)):
                 places[Variable("u", n)] = len(unknowns)
                 unknowns.append(Unknown("u", 0, place.space, ~equilibria.free[place.part]))

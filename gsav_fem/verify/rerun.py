@@ -13,6 +13,7 @@ from ..control.settings import Adaptive
 from ..flow import recipes
 from ..galerkin.watch import storage
 from ..run.adapting import Adapting
+from ..run.extras import Saved
 from ..run.loop import Loop
 from ..run.resumable import Resumable
 from .script import Event, Script, Values, as_function
@@ -67,7 +68,7 @@ def rehearsal(twin: Twin, setting: Setting) -> tuple[Script, End]:
         recipes.note(field, how)
     with _belongings(twin, setting) as belongings:
         stepper, script = _stepper(twin, setting, belongings), Script()
-        loop = Loop(stepper, [], None, [setting.t_end], script)
+        loop = Loop(stepper, [], None, [setting.t_end], Saved(stepper.flow, {}), script)
         loop.begin(False, {})
         return script, End.of(stepper, loop.run([], float("inf"), [], False).history["energy"][-1])
 

@@ -12,6 +12,7 @@ from ..adapt.belongings import inherit
 from ..adapt.leaves import Leaves
 from ..adapt.regions import Held
 from ..flow import given, recipes
+from ..flow.checks import is_whole
 from ..flow.drives import CHEMICAL, chemical_potential, rate
 from ..flow.gradient_flow import GradientFlow
 from ..flow.rewriting import Rewriter, in_order, parts
@@ -75,7 +76,7 @@ class Twin:
     def _function(self, old: fem.Function, values: Array, raised: bool) -> fem.Function:
         same = fem.Function(old.function_space, name=old.name)
         same.x.array[:] = values
-        if not (raised and self._higher):
+        if not (raised and self._higher) or is_whole(old):
             return inherit(same, old)
         if (kind := old.ufl_element()) not in self._spaces:
             degree = higher_degree(kind.degree)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -11,7 +12,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
-from ...flow.expressions import terminals
+from ...flow.expressions import degrees, terminals
 from ...flow.jit import compile_form
 from ...parallel import Array
 from .. import forms
@@ -23,8 +24,15 @@ from ..space import Space
 from .unknowns import Unknowns
 
 
+class About(NamedTuple):
+    """Where the stiffness is taken."""
+
+    x: Array
+    u: Array  # matters only if the energy is more than quadratic
+
+
 class Energy:
-    """E = ½uᵀK(φ)u + b(φ)ᵀu + c(φ). Its methods take the unknowns x of φ, and those of u.
+    """E(φ, u), with the stiffness K = ∂²E/∂u². Methods take the unknowns x of φ, and those of u.
 
     Every derivative has the same quadrature, so that each is exact for the others.
     """
@@ -47,10 +55,13 @@ class Energy:
         self._form = form = ufl.Form(
             [_with_rule(part, spaces, growth) for part in merge_integrals(form)]
         )
-        components = {member.field: member.expr for member in members}
-        second = _second_variation(form, [member.field for member in members])
+        components = {member.field: member.joined(member.functions) for member in members}
+        self.nonlinear = max(degrees(form, components)) > 2
+        bases = {m.field: [fem.Function(m.space.V) for _ in m.functions] for m in members}
+        directions = {field: ufl.Coefficient(field.function_space) for field in components}
+        second = _second_variation(form, directions)
         inputs = terminals(second)
-        self.varies = not inputs.isdisjoint(self._functions)  # whether K depends on φ
+        self.varies = self.nonlinear or not inputs.isdisjoint(self._functions)  # whether K does
         self._stiffness_inputs = _inputs(inputs - {*self._functions, *components})
         self._constants = [c for c in _inputs(terminals(form)) if isinstance(c, fem.Constant)]
         self.coupled = [i for i, f in enumerate(self._functions) if f in terminals(form)]
@@ -59,13 +70,18 @@ class Energy:
         unlumped = {space: _unlumped(space) for space in spaces}
         places = [place._replace(space=unlumped[place.space]) for place in places]
         every = [*self._functions, *unknowns.functions]
-        form, second = (ufl.replace(f, components) for f in (form, second))
+        form = ufl.replace(form, components)
+        along = {directions[field]: expr for field, expr in components.items()}
+        second = ufl.replace(second, along | {m.field: m.joined(bases[m.field]) for m in members})
         self.by_fields = Potentials([form], every, places, growth, varied=count)
         every, places = every[count:] + every[:count], places[count:] + places[:count]
-        self._by_u, self._quadratic = (
-            Potentials([f], every, places, growth, varied=len(every) - count)
-            for f in (form, second)
-        )
+        varied = len(unknowns.functions)
+        self._by_u = Potentials([form], every, places, growth, varied)
+        if self.nonlinear:  # u itself follows the direction
+            every += [function for member in members for function in bases[member.field]]
+            after = unknowns.placed(self._size + unknowns.size)
+            places = places + [place._replace(space=unlumped[place.space]) for place in after]
+        self._quadratic = Potentials([second], every, places, growth, varied)
 
     def evaluate(self, x: Array, u: Array, load: Array | None = None) -> float:
         """This rank's part of E. ∂E/∂φ is added to `load`."""
@@ -76,26 +92,24 @@ class Energy:
         return energy
 
     def residual(self, x: Array, u: Array) -> Array:
-        """Ku + b, with zeros on the Dirichlet nodes."""
-        return self._slope(self._by_u, x, u)
+        """∂E/∂u, with zeros on the Dirichlet nodes."""
+        return self._slope(self._by_u, [x, u])
 
-    def stiffness(self, x: Array, u: Array) -> Array:
-        """Ku, with zeros on the Dirichlet nodes."""
-        return self._slope(self._quadratic, x, u)
+    def stiffness(self, about: About, v: Array) -> Array:
+        """Kv, with zeros on the Dirichlet nodes."""
+        return self._slope(self._quadratic, [about.x, v, about.u][: 2 + self.nonlinear])
 
-    def matrix(self, x: Array) -> PETSc.Mat:
-        """K on the interleaved unknowns, without its Dirichlet conditions."""
+    def matrix(self, about: About) -> PETSc.Mat:
+        """K on the interleaved nodal unknowns, without its Dirichlet conditions."""
         for field, function in zip(self.fields, self._functions, strict=True):
-            field.space.expand(x[field.part], function.x.array)
+            field.space.expand(about.x[field.part], function.x.array)
+        for member in self._unknowns.members if self.nonlinear else ():
+            member.expand(about.u, self._copies[member.field].x.array)
         total = None
         for rows, form, columns in self._blocks:
             block = petsc.assemble_matrix(form)
             block.assemble()
-            part = rows.transposeMatMult(block.matMult(columns))
-            if total is None:
-                total = part.duplicate(copy=True)  # lets go of the product's operands
-            else:
-                total.axpy(1, part)
+            total = added(total, rows, block, columns)
         return total
 
     def refresh(self) -> None:
@@ -111,22 +125,37 @@ class Energy:
         """The values of the Constants and of the other Functions in K."""
         return _values(self._stiffness_inputs)
 
-    def _slope(self, potentials: Potentials, x: Array, u: Array) -> Array:
-        loads = np.empty((1, self._size + len(u)))
-        potentials.evaluate(np.concatenate([x, u]), loads)
-        return loads[0, self._size :] * self._unknowns.free
+    def _slope(self, potentials: Potentials, parts: list[Array]) -> Array:
+        """It is NaN where the energy is, as that of ln J is in a cell that is inside out."""
+        loads = np.empty((1, self._size + self._unknowns.size))
+        (energy,) = potentials.evaluate(np.concatenate(parts), loads)
+        return (loads[0, self._size :] + 0 * energy) * self._unknowns.free
+
+    @cached_property
+    def _copies(self) -> dict[fem.Function, fem.Function]:
+        return {m.field: fem.Function(m.field.function_space) for m in self._unknowns.members}
 
     @cached_property
     def _blocks(self) -> list[tuple[PETSc.Mat, fem.Form, PETSc.Mat]]:
         """Each integral is compiled apart, since two may have different tags on one measure."""
-        maps = {m.field: self._unknowns.prolongation(m) for m in self._unknowns.members}
+        nodal = self._unknowns.nodal
+        maps = {self._copies[member.field]: nodal.prolongation(member) for member in nodal.members}
         return [
             (maps[row], compile_form(block), maps[column])
-            for part in self._form.integrals()
+            for part in ufl.replace(self._form, self._copies).integrals()
             for row in maps
             for column in maps
             if not (block := forms.second_derivative(ufl.Form([part]), row, column)).empty()
         ]
+
+
+def added(total: PETSc.Mat, rows: PETSc.Mat, block: PETSc.Mat, columns: PETSc.Mat) -> PETSc.Mat:
+    """The total, which may be None, plus a block between these two prolongations."""
+    part = rows.transposeMatMult(block.matMult(columns))
+    if total is None:
+        return part.duplicate(copy=True)  # lets go of the product's operands
+    total.axpy(1, part)
+    return total
 
 
 def _with_rule(integral: ufl.Integral, spaces: Sequence[Space], growth: int) -> ufl.Integral:
@@ -140,12 +169,11 @@ def _with_rule(integral: ufl.Integral, spaces: Sequence[Space], growth: int) -> 
     return integral.reconstruct(metadata=metadata or quadrature.requested(integral, finest, limit))
 
 
-def _second_variation(form: ufl.Form, fields: Sequence[fem.Function]) -> ufl.Form:
-    """The terms of degree two in the fields."""
-    directions = tuple(ufl.Coefficient(field.function_space) for field in fields)
+def _second_variation(form: ufl.Form, directions: dict[fem.Function, ufl.Coefficient]) -> ufl.Form:
+    """½vᵀKv, where v is each field's direction."""
     for _ in range(2):
-        form = expand_derivatives(ufl.derivative(form, tuple(fields), directions))
-    return 0.5 * ufl.replace(form, dict(zip(directions, fields, strict=True)))
+        form = expand_derivatives(ufl.derivative(form, (*directions,), (*directions.values(),)))
+    return 0.5 * form
 
 
 def _unlumped(space: Space) -> Space:

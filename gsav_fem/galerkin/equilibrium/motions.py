@@ -1,6 +1,7 @@
 """The constants and rigid motions that cost no energy."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from ...parallel import Array, Indices, reduce
-from .unknowns import Member, Unknowns
+from .unknowns import Member, Unknowns, WholeMember
 
 # Derived: round-off leaves 1e-15 of the force that a rough vector of the same size meets. A motion
 # that is held at a single one of 1e8 nodes meets 1e-4 of it.
@@ -17,15 +18,24 @@ NO_FORCE = 1e-12
 DEPENDENT = 1e-10
 
 
+class Stress(NamedTuple):
+    """A state with its residual. A true rotation of it turns both."""
+
+    u: Array
+    residual: Array
+
+
 class Motions:
     """A basis Z of the free motions, orthonormal under the nodes' weights W.
 
     A solution has ZᵀWu = 0. What a load does not balance is spread evenly and taken from it.
     """
 
-    def __init__(self, unknowns: Unknowns, stiffness: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, unknowns: Unknowns, stiffness: Callable[[Array], Array], stress: Stress | None
+    ) -> None:
         self._unknowns, self._comm = unknowns, unknowns.comm
-        found = [_free_motions(unknowns, member, stiffness) for member in unknowns.members]
+        found = [_free_motions(unknowns, member, stiffness, stress) for member in unknowns.members]
         self.owners = [m for m, rows in zip(unknowns.members, found, strict=True) for _ in rows]
         weights = np.concatenate([place.space.weights for place in unknowns.placed(0)])
         vectors = np.vstack(found)
@@ -39,7 +49,11 @@ class Motions:
 
     def gross(self, load: Array) -> Array:
         """The same, if no part of the load were to cancel another."""
-        return reduce(self._comm, np.abs(self.vectors) @ np.abs(load))
+        sizes = np.abs(self.vectors)
+        for row, owner in zip(sizes, self.owners, strict=True):
+            if isinstance(owner, WholeMember):  # its loads have cancelled already, so all count
+                row[owner.part] = row.max(initial=0)
+        return reduce(self._comm, sizes @ np.abs(load))
 
     def balanced(self, load: Array, net: Array | None = None) -> Array:
         """The load less its `resultants`, which may be known already."""
@@ -63,25 +77,44 @@ class Motions:
 
 def orthonormal(comm: MPI.Comm, vectors: Array) -> Array:
     """An orthonormal basis of what the rows span."""
+    return _normaliser(comm, vectors) @ vectors
+
+
+def _normaliser(comm: MPI.Comm, vectors: Array) -> Array:
     sizes, mixes = _singular(comm, vectors)
     kept = sizes > DEPENDENT * sizes.max()
-    return mixes[kept] / sizes[kept, None] @ vectors
+    return np.asarray(mixes[kept] / sizes[kept, None])
 
 
-def _free_motions(unknowns: Unknowns, member: Member, stiffness: Callable[[Array], Array]) -> Array:
+def _free_motions(
+    unknowns: Unknowns, member: Member, stiffness: Callable[[Array], Array], stress: Stress | None
+) -> Array:
     """The combinations of the field's rigid motions that meet no force."""
     comm, rigid = unknowns.comm, member.rigid_motions()
     candidates, rough = np.zeros((len(rigid), unknowns.size)), np.zeros(unknowns.size)
     candidates[:, member.part] = rigid.reshape(len(rigid), member.count * member.space.size)
     rough[member.part] = unknowns.noise[member.part]
     # A motion that a condition stops is now bent there, and meets a force.
-    candidates = orthonormal(comm, candidates * unknowns.free)
+    normaliser = _normaliser(comm, candidates * unknowns.free)
+    candidates = normaliser @ candidates * unknowns.free
     if not len(candidates):
         return candidates
-    sizes, mixes = _singular(comm, np.array([stiffness(z)[member.part] for z in candidates]))
+    trials = [np.array([stiffness(z)[member.part] for z in candidates])]
+    if stress:  # an energy that is blind to large rotations resists the small ones while stressed
+        turned, forces = np.zeros((2, *candidates.shape))
+        spins = np.tensordot(normaliser, member.spins(), 1)
+        for rows, given in zip((turned, forces), stress, strict=True):
+            rows[:, member.part] = (spins @ member.rows(given)).reshape(
+                len(spins), -1 if member.space.size else 0
+            )
+        further = [stiffness(z * unknowns.free)[member.part] for z in turned]
+        trials.append(trials[0] + further - (forces * unknowns.free)[:, member.part])
     force = stiffness(rough)[member.part]
     typical = np.sqrt(unknowns.dot(force, force) / unknowns.dot(rough, rough))
-    return mixes[sizes <= NO_FORCE * typical] @ candidates
+    found = [
+        mixes[sizes <= NO_FORCE * typical] for sizes, mixes in (_singular(comm, t) for t in trials)
+    ]
+    return np.asarray(max(found, key=len) @ candidates)
 
 
 def _singular(comm: MPI.Comm, rows: Array) -> tuple[Array, Array]:

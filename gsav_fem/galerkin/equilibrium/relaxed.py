@@ -16,7 +16,7 @@ from ..potentials.total import Potentials
 from .energy import Energy
 from .response import Response
 from .stationary import Stationary
-from .unknowns import Unknowns
+from .unknowns import Unknowns, members
 
 
 class RelaxedPotentials(Potentials):
@@ -38,7 +38,7 @@ class RelaxedPotentials(Potentials):
 
         super().__init__([ufl.Form(terms(f, False)) for f in forms], flow.fields, fields, growth)
         self._index = next(i for i, form in enumerate(forms) if terms(form, True))
-        unknowns = Unknowns(flow.equilibria, [field.space for field in fields])
+        unknowns = Unknowns(members(flow.equilibria, [f.space for f in fields]), flow.mesh.comm)
         coupled = ufl.Form([part for form in forms for part in terms(form, True)])
         self._energy = Energy(coupled, flow.fields, fields, unknowns, growth)
         held = flow.time is not None and any(each.bcs for each in flow.equilibria)  # may move

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...parallel import Array, reduce
 from ..space import Space
-from .energy import Energy
+from .energy import About, Energy
 from .linear import Stiffness
 from .unknowns import Unknowns, noise
 
@@ -33,7 +33,7 @@ class Response:
 
     def bounds(self, x: Array, u: Array, stiffness: Stiffness) -> Array:
         state = [x[self._energy.fields[i].part] for i in self._waves]
-        state += [u[member.part] for member in self._unknowns.members]
+        state += [u[member.part] for member in self._unknowns.nodal.members]
         limit = MOVED_AT_MAXIMUM if -1 in stiffness.signs else MOVED_AT_MINIMUM
         pairs = zip(state, self._measured_at, strict=False)
         if not self._measured_at or any(self._has_moved(*pair, limit) for pair in pairs):
@@ -61,7 +61,7 @@ class Response:
             pull = stiffness.motions.balanced(energy.residual(moved, u) - residual)
             if not np.isfinite(dot(pull, pull)):
                 return np.inf
-            energy.evaluate(x, u - stiffness.solve(x, pull, ROUGH), change)
+            energy.evaluate(x, u - stiffness.solve(About(x, u), pull, ROUGH), change)
             wave = change[field.part] / masses
             value = np.sqrt(dot(wave, masses * wave)) / size
             if not 0 < value < np.inf:

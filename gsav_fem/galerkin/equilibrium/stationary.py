@@ -10,8 +10,9 @@ from dolfinx import fem
 
 from ...errors import StepError
 from ...parallel import Array, anywhere, reduce
-from .energy import Energy
+from .energy import About, Energy
 from .linear import Stiffness
+from .newton import Newton
 from .unknowns import Unknowns, noise
 
 # Tuned: the error of u over its size, in the norm of the energy. The force has the same error, and
@@ -35,9 +36,8 @@ class Solution(NamedTuple):
 
 
 class Stationary:
-    """Finds u for each φ. It is a function of φ alone, so a restart need not store it.
-
-    `timed` says that it is a function of time too.
+    """Finds u for each φ. With a quadratic energy it is a function of φ alone, or if `timed` of
+    time too. Any other may have several equilibria, and u then follows one of them.
     """
 
     def __init__(self, energy: Energy, unknowns: Unknowns, timed: bool) -> None:
@@ -53,8 +53,24 @@ class Stationary:
     def stiffness(self, x: Array) -> Stiffness:
         """It is prepared at the first φ that is seen."""
         if self._stiffness is None:
-            self._stiffness = Stiffness(self._energy, self.unknowns, x)
+            self._stiffness = Stiffness(self._energy, self.unknowns, About(x, self._given()))
         return self._stiffness
+
+    @property
+    def remembered(self) -> list[fem.Function]:
+        """The fields that a restart needs."""
+        return [member.field for member in self.unknowns.members if self._energy.nonlinear]
+
+    def restart(self) -> None:
+        """Go on from what those fields hold."""
+        if self._energy.nonlinear:
+            self._past.clear()
+            self._stiffness, self._current, self._star = None, 0, None
+
+    def _given(self) -> Array:
+        if not self._energy.nonlinear:
+            return np.zeros(self.unknowns.size)
+        return np.nan_to_num(np.concatenate([member.read() for member in self.unknowns.members]))
 
     def at(self, x: Array) -> Array:
         """u, which must not be changed. It is NaN where the energy is. May raise StepError."""
@@ -82,18 +98,35 @@ class Stationary:
         for known in islice(self._past, self._current):
             if not anywhere(self._comm, _differ(x, known.x)):
                 return known
-        stiffness = self.stiffness(x)
-        direct = stiffness.is_inverted()
-        u = self.unknowns.lift if direct else self._guess(x)
+        solution = self._newton(x) if self._energy.nonlinear else self._linear(x)
+        if solution.x is not x:  # it is finite
+            self._past.appendleft(solution)
+            self._current += 1
+        return solution
+
+    def _linear(self, x: Array) -> Solution:
+        stiffness, unknowns = self.stiffness(x), self.unknowns
+        direct, u = stiffness.is_inverted(), unknowns.lift
+        if self._past and not direct:
+            u = stiffness.motions.removed(np.where(unknowns.free, self._guess(x), u))
         residual = self._energy.residual(x, u)
         net = stiffness.motions.resultants(residual)
         if not np.isfinite(self.unknowns.dot(residual, residual)):
             return Solution(x, np.full_like(u, np.nan), net)
-        size = 0.0 if direct else stiffness.norm(u, self._energy.stiffness(x, u))
-        u = u - stiffness.solve(x, stiffness.motions.balanced(residual, net), TOLERANCE, size)
-        self._past.appendleft(Solution(x.copy(), u, net))
-        self._current += 1
-        return self._past[0]
+        about, load = About(x, u), stiffness.motions.balanced(residual, net)
+        size = 0.0 if direct else stiffness.norm(u, self._energy.stiffness(about, u))
+        return Solution(x.copy(), u - stiffness.solve(about, load, TOLERANCE, size), net)
+
+    def _newton(self, x: Array) -> Solution:
+        energy, unknowns, stiffness = self._energy, self.unknowns, self.stiffness(x)
+        for guess in [self._guess(x), self._past[0].u] if self._past else [self._given()]:
+            residual = energy.residual(x, u := stiffness.motions.removed(guess))
+            if np.isfinite(unknowns.dot(residual, residual)):
+                u = Newton(energy, unknowns, stiffness).solve(About(x, u), residual)
+                stiffness.settle(About(x, u))
+                residual = energy.residual(x, u) if stiffness.motions.owners else residual
+                return Solution(x.copy(), u, stiffness.motions.resultants(residual))
+        return Solution(x, np.full_like(u, np.nan), stiffness.motions.resultants(residual))
 
     def write(self, x: Array, targets: Mapping[fem.Function, fem.Function] | None = None) -> None:
         """Put u into the user's Functions, or into those that stand for some of them."""
@@ -147,9 +180,6 @@ class Stationary:
 
     def _guess(self, x: Array) -> Array:
         """The combination of the past solutions whose φ comes nearest to x."""
-        unknowns = self.unknowns
-        if not self._past:
-            return unknowns.lift
         (last, u, _), *older = self._past
         if older:
             steps = np.array([earlier.x - last for earlier in older] + [x - last])
@@ -161,7 +191,7 @@ class Stationary:
             if np.isfinite(products).all():
                 weights = np.linalg.lstsq(products[:-1, :-1], products[-1, :-1], RESOLVED**2)[0]
                 u = u + weights @ np.array([earlier.u - u for earlier in older])
-        return self.stiffness(x).motions.removed(np.where(unknowns.free, u, unknowns.lift))
+        return u
 
 
 def _differ(a: Array, b: Array) -> bool:

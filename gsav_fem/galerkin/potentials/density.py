@@ -1,6 +1,6 @@
 """An integrand as a scalar function of the fields' values and gradients at one point."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import ufl
@@ -107,8 +107,11 @@ def _lowered(expr: Expr) -> Expr:
     return remove_complex_nodes(expand_derivatives(expr))
 
 
-def scalar(integrand: Expr, substitutes: Mapping[Expr, Expr]) -> Expr:
-    """The integrand with its indices written out. Unlike UFL's own, this visits a part once."""
+def scalar(integrand: Expr, substitutes: Mapping[Expr, Expr], kept: Collection[Expr] = ()) -> Expr:
+    """The integrand with its indices written out. Unlike UFL's own, this visits a part once.
+
+    Each `ufl.variable` is opened, unless its label is to be `kept`.
+    """
     known: dict[tuple[object, ...], Expr] = {}
 
     def entry(expr: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Expr:
@@ -122,6 +125,8 @@ def scalar(integrand: Expr, substitutes: Mapping[Expr, Expr]) -> Expr:
         match expr:
             case classes.Zero():
                 return classes.Zero()
+            case classes.Variable() if operands[1] in kept:
+                return expr[component] if component else expr
             case classes.Variable():
                 return entry(operands[0], component, indices)
             case classes.ListTensor():

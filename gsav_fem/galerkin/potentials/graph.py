@@ -72,6 +72,16 @@ class Node:
         # The product rule would give x√x the slope 0/0 at zero, so the node remembers its base.
         return self.graph.apply("power", self, value, detail=exponent)
 
+    def entropy(self, cutoff: "Node", order: int = 0) -> "Node":
+        """`xlogx` of it, or a derivative of that, in a third of the product rule's operations."""
+        apply = self.graph.apply
+        safe = apply("where", apply(">", self, cutoff), self, cutoff)
+        logarithm, below = apply("log", safe), (self - safe) * (1 / safe)
+        if order > 1:
+            return 1 / safe
+        value = logarithm + 1 + below if order else self * logarithm + 0.5 * below * (self + safe)
+        return apply("entropy", self, cutoff, value, detail=order)
+
     def _sorted_with(self, other: "Node | float") -> list["Node"]:
         return sorted((self, self.graph.node(other)), key=lambda node: node.index)
 
@@ -174,6 +184,8 @@ def _chain_rule(node: Node, slopes: Sequence[Node]) -> Node:
             return dx * (1 / y) if y.uniform else (dx - node * dy) / y
         case "power":
             return node.detail * x ** (node.detail - 1) * dx
+        case "entropy":
+            return x.entropy(node.operands[1], node.detail + 1) * dx
         case "pow":
             return apply("pow", x, y - 1) * (y * dx + x * apply("log", x) * dy)
         case "atan2":

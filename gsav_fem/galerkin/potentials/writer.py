@@ -15,6 +15,7 @@ _SYNTAX = {
     "number": "splat({detail!r})",
     "input": "{detail}",
     "power": "{1}",
+    "entropy": "{2}",
     "where": "where({0}, {1}, {2})",
     "abs": "vector_abs({0})",
     "jn": "vector_jn({detail}, {0})",
