@@ -18,7 +18,7 @@ from ufl import dx, grad, inner
 
 args = demo.arguments(__doc__, cells=150, degree=4, t_end=3e4, tol=None, full={"cells": 300})
 T, VOLUME, TENSION, DIFFUSIVITY = 500, 1e-5, 0.3, 6e-18  # K, m³/mol, J/m² and m²/s
-ALLOY, SEED, SPHERE = 0.11, 15e-9, 90e-9  # the mole fraction of zinc, and two radii
+ALLOY, SEED, SPHERE = 0.1, 20e-9, 100e-9  # the mole fraction of zinc, and two radii
 WIDTH = SPHERE / args.cells  # of the interface, as in tanh(x / WIDTH)
 
 database = demo.mesh_file("alzn.tdb")

@@ -14,10 +14,10 @@ from dolfinx import fem, mesh
 from gsav_fem import demo
 from ufl import dx, grad, inner
 
-args = demo.arguments(__doc__, cells=10, degree=4, t_end=1.0, tol=None, full={"cells": 30})
+args = demo.arguments(__doc__, cells=22, degree=4, t_end=0.3, tol=None, full={"cells": 48, "t_end": 0.5})
 K, DIFFUSIVITY, CAPILLARY, ANISOTROPY = 0.3, 1e-9, 1.3e-8, 0.007  # with m²/s and m
 SPEED, THERMAL = 32e-6, 333e-6  # of the pull in m/s, and from the solidus to the liquidus in m
-WIDTH = 1e-6  # of the interface
+WIDTH = 0.45e-6  # of the interface
 CELL, FIRST, LAYER = 3.2 * WIDTH, 10 * WIDTH, DIFFUSIVITY / SPEED
 COUPLING = 0.8839 * WIDTH / CAPILLARY
 RELAXATION = 0.6267 * COUPLING * WIDTH**2 / DIFFUSIVITY  # with it, the front has no kinetic lag
@@ -70,7 +70,7 @@ front, ahead = gs.analysis.domain_sizes(phi, 0)[0], np.linspace(0.2, 1.5) * LAYE
 decay, excess = np.polyfit(ahead, np.log(gs.analysis.probe(c, (front + ahead)[:, None]) - 1), 1)
 partition = gs.analysis.probe(c, (front - 6 * WIDTH,)).item() / (1 + np.exp(excess))
 
-lines, side = graded(2 * FIRST + 2 * SPEED * args.t_end), CELL * args.cells
+lines, side = graded(2 * FIRST + 3 * SPEED * args.t_end), CELL * args.cells  # tips outrun the pull
 shape = args.cells, len(lines) - 1
 strip = mesh.create_rectangle(
     MPI.COMM_WORLD, [(0, 0), (side, shape[1])], shape, mesh.CellType.quadrilateral
@@ -85,15 +85,25 @@ def ripples(x):
 
 phi, c = freeze(strip, args.t_end, args.out / "cells", ripples)
 across, along = np.linspace(0, side, 200), np.linspace(0, lines[-6], 400)
-solid = gs.analysis.probe(phi, np.stack(np.meshgrid(across, along), -1).reshape(-1, 2)) > 0
+points = np.stack(np.meshgrid(across, along), -1).reshape(-1, 2)
+solid = gs.analysis.probe(phi, points) > 0
 heights = solid.reshape(len(along), -1).mean(axis=0) * along[-1]
 depth = np.ptp(heights)
 saved = gs.load(args.out / "cells")
-demo.picture(
-    args,
-    {f"solute at t = {t:.2g} s": saved.field("solute", t) for t in saved.times[1:]},
-    limits=(0.5, 3.5),
-)
+
+
+def snapshot(t):
+    values = gs.analysis.probe(saved.field("solute", t), points).reshape(len(along), -1)
+
+    def draw(ax):
+        image = ax.pcolormesh(1e6 * across, 1e6 * along, values, vmin=0.5, vmax=1 / K + 0.5)
+        ax.set(title=f"t = {t:.2g} s", xlabel="x in µm", ylabel="y in µm", aspect="equal")
+        ax.figure.colorbar(image, label="solute")
+
+    return draw
+
+
+demo.charts(args, *map(snapshot, saved.times[1:]))
 rows = [
     ("partition coefficient", partition, K),
     ("length of the layer in µm", -1e6 / decay, 1e6 * LAYER),

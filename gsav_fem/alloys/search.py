@@ -19,9 +19,9 @@ from .tangent import Tangent
 # Tuned: the iteration at which the last point's answer is given up as a start; the last
 # one; and the most jumps at one point.
 PATIENCE, MOST_ITERATIONS, MOST_JUMPS = 48, 300, 4
-# Tuned: where an energy is not convex, steps that go downhill only creep. So after each run of the
-# first number of them come so many exact ones. The longest step halves with each such round.
-DOWNHILL, EXACT = 10, 6
+# Tuned: the iterations after which a point is looked at, if it is still unsolved. The longest step
+# halves with each such round, lest the steps go in a circle.
+ROUND = 16
 BELOW = 1e-10  # derived: a sample is below the tangent if by more than this part of the energy
 
 _BODY = Template("""
@@ -43,27 +43,29 @@ _BODY = Template("""
     UNROLL for (int j = 0; j < P * K; j++) c[j / K][j % K] = last[j];
 
     mask cold = none, jumped = none;
-    vec from[P][K], before = splat(0);
+    vec downhill[P], kept[P * K] = {0}, before = splat(0);
     for (int n = 0, jumps = 0;; n++) {
         if (any(fresh)) for (int i = 0; i < P; i++) for (int k = 0; k < K; k++) {
             const vec start = firsts[i] < firsts[i + 1] ? splat(samples[firsts[i]][k]) : in[k];
             c[i][k] = where(fresh, start, c[i][k]);
         }
         cold |= fresh;
-        const int downhill = n % ($downhill + $exact) < $downhill;
+        if (!n) UNROLL for (int i = 0; i < P; i++) downhill[i] = splat(1);
         $newton
         const vec mu[K] = {$mu}, steps[P * K] = {$steps}, energies[P] = {$energies};
         vec sum = splat(0);
         UNROLL for (int j = 0; j < P * K; j++) sum += steps[j];
         const mask done = $converged, lost = (mask)(sum - sum != 0);
         fresh = ~cold & (n == $patience ? ~done : lost);
-        if (n < $most && any(~(done | lost) | fresh)) {
+        const int busy = n < $most && any(~(done | lost) | fresh);
+        const int stuck = busy && n % $round == $round - 1 && !any(fresh);
+        if (busy && !stuck) {
             $damping
             const vec lengths[P] = {$lengths};
             vec part = splat(1);
-            if (n >= $downhill + $exact) {
+            if (n >= $round) {
                 $reaching
-                part /= 1 + $reach * __builtin_exp2((double)n / ($downhill + $exact) - 1);
+                part /= 1 + $reach * __builtin_exp2((double)n / $round - 1);
             }
             UNROLL for (int j = 0; j < P * K; j++)
                 c[j / K][j % K] += part * lengths[j / K] * steps[j];
@@ -77,14 +79,14 @@ _BODY = Template("""
             size += vector_abs(energies[i]);
         }
         const mask worse = jumped & ~(done & (mask)(density <= before + $below * size));
-        jumped = none;
-        if (any(worse)) {
-            for (int j = 0; j < P * K; j++)
-                c[j / K][j % K] = where(worse, from[j / K][j % K], c[j / K][j % K]);
+        if (!busy) jumped = none;
+        if (!busy && any(worse)) {
+            for (int j = 0; j < P * K; j++) c[j / K][j % K] = where(worse, kept[j], c[j / K][j % K]);
             n = -1;
             continue;
         }
 
+        const mask movable = stuck ? ~(done | lost) : done;
         UNROLL for (int i = 0; i < P; i++) {
             vec lowest = splat(__builtin_inf());
             levels[i] = energies[i] - $below * size;
@@ -94,34 +96,46 @@ _BODY = Template("""
                 UNROLL for (int k = 0; k < K; k++) level -= mu[k] * samples[s][k];
                 lowest = where((mask)(level < lowest), level, lowest);
             }
-            below += where(done & (mask)(lowest < levels[i]), splat(1), splat(0));
+            below += where(movable & (mask)(lowest < levels[i]), splat(1), splat(0));
         }
-        if (jumps < $jumps && any((mask)(below > 0))) {
+        if (stuck || (jumps < $jumps && any((mask)(below > 0)))) {
             /* The others must make up for a jump, unless they jump too. */
-            const vec alone = where(jumps % 2 ? ~none : (mask)(below < 2), splat(1), splat(0));
+            const vec alone = where(stuck || jumps % 2 ? ~none : (mask)(below < 2), splat(1), splat(0));
             $costs
             const vec penalties[P * K * K] = {$penalties};
-            before = density;
+            const vec unstable[P] = {$unstable};
+            mask moved = none;
+            /* A phase that is not convex, but is held by the others, only creeps downhill. */
+            if (stuck) for (int i = 0; i < P; i++) downhill[i] = unstable[i];
+            else {
+                before = density;
+                for (int j = 0; j < P * K; j++) kept[j] = c[j / K][j % K];
+            }
             for (int i = 0; i < P; i++) {
-                for (int k = 0; k < K; k++) from[i][k] = c[i][k];
+                vec from[K];
+                for (int k = 0; k < K; k++) from[k] = c[i][k];
                 for (int s = firsts[i]; s < firsts[i + 1]; s++) {
                     vec level = sampled[s];
                     for (int k = 0; k < K; k++) {
                         vec pull = splat(0);
                         for (int l = 0; l < K; l++)
-                            pull += penalties[(i * K + k) * K + l] * (samples[s][l] - from[i][l]);
-                        level += alone / 2 * pull * (samples[s][k] - from[i][k]);
+                            pull += penalties[(i * K + k) * K + l] * (samples[s][l] - from[l]);
+                        level += alone / 2 * pull * (samples[s][k] - from[k]);
                         level -= mu[k] * samples[s][k];
                     }
-                    const mask lower = done & (mask)(level < levels[i]);
+                    const mask lower = movable & (mask)(level < levels[i]);
                     for (int k = 0; k < K; k++)
                         c[i][k] = where(lower, splat(samples[s][k]), c[i][k]);
                     levels[i] = where(lower, level, levels[i]);
-                    jumped |= lower;
+                    moved |= lower;
                 }
             }
-            if (any(jumped)) { jumps++, n = -1; continue; }
+            if (!stuck && any(moved)) {
+                jumped = moved, jumps++, n = -1;
+                continue;
+            }
         }
+        if (stuck) continue;
 
         $rest
         $results
@@ -150,7 +164,7 @@ def body(tangent: Tangent, phases: Phases, results: Sequence[Result], writer: Wr
     stages = {
         "damping": tangent.lengths,
         "reaching": [tangent.reach],
-        "costs": penalties,
+        "costs": [*penalties, *tangent.unstable],
         "rest": outputs,
     }
     step = [*newton.mu, *newton.steps.flat, *tangent.energies, tangent.converged]
@@ -197,8 +211,8 @@ def body(tangent: Tangent, phases: Phases, results: Sequence[Result], writer: Wr
         most=MOST_ITERATIONS,
         jumps=MOST_JUMPS,
         below=BELOW,
-        downhill=DOWNHILL,
-        exact=EXACT,
+        round=ROUND,
+        unstable=names(tangent.unstable),
     )
 
 

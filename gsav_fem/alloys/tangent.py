@@ -60,7 +60,7 @@ class Tangent:
     Attributes:
         unknowns: cᵢ, by phase and component.
         energies: fᵢ at those.
-        newton: the step from there. Where the C says `downhill`, it goes so whatever is convex.
+        newton: the step from there. A phase that the C marks `downhill` takes |f″| for f″.
     """
 
     def __init__(self, phases: Phases) -> None:
@@ -82,7 +82,7 @@ class Tangent:
             self._walls.append({(visit(a), visit(b)): None for a, b in walls(energy)})
             self._slopes.append(_jacobian(self.energies[-1:], own)[0])
             self._hessians.append(_jacobian(self._slopes[-1], own))
-        self.newton = self._newton(graph.apply(">", graph.input("splat(downhill)"), 0))
+        self.newton = self._newton([graph.apply(">", graph.input(f"downhill[{i}]"), 0) for i in range(count)])
 
     def split[T](self, arguments: Sequence[T]) -> tuple[Sequence[T], Sequence[T], Sequence[T]]:
         """The composition, the fractions and the parameters."""
@@ -137,6 +137,13 @@ class Tangent:
         others = [sum(terms[:i] + terms[i + 1 :], 0 * terms[i]) for i in range(self._count)]
         return [_array([h]) * _inverse(x, None)[0] for h, x in zip(shares, others, strict=True)]
 
+    @cached_property
+    def unstable(self) -> list[Node]:
+        """For each phase, 1 if its Hessian is indefinite even with that penalty, and else 0."""
+        pairs = zip(self._hessians, self.penalties, strict=True)
+        least = (self._least(_inverse(own + penalty, None)[1]) for own, penalty in pairs)
+        return [self._apply("where", self._apply(">", pivot, 0), 0, 1) for pivot in least]
+
     def result(self, result: Result) -> Node:
         """From the last unknowns, and from the μ and the small step that those have led to."""
         if self.is_convexity(result):
@@ -150,7 +157,7 @@ class Tangent:
         stationary = (
             not number and len(by) <= 1 and max(result.by, default=0) < self._width + self._count
         )
-        unknowns, exact = [*self.unknowns.flat, *self._mu], self._newton(None)
+        unknowns, exact = [*self.unknowns.flat, *self._mu], self._newton([None] * self._count)
         for argument in by if number else by[1:]:
             # Newton's step is stationary too, so its own slope is that of the solution.
             motion = _jacobian([*exact.steps.flat, *exact.mu], [argument])[:, 0]
@@ -166,8 +173,8 @@ class Tangent:
         grand = [energy - self._mu @ own for energy, own in pairs]
         return self._mu @ _array(self._overall) + np.dot(self.fractions, grand)
 
-    def _newton(self, downhill: Node | None) -> Newton:
-        compliances, pivots = zip(*(_inverse(h, downhill) for h in self._hessians), strict=True)
+    def _newton(self, downhill: Sequence[Node | None]) -> Newton:
+        compliances, pivots = zip(*map(_inverse, self._hessians, downhill), strict=True)
         # The differences from one phase's slope keep the digits that a large linear term takes.
         base, total, lacking = self._slopes[0], 0, _array(self._overall)
         for h, chi, own, slope in zip(
@@ -179,7 +186,7 @@ class Tangent:
         steps = [
             chi @ (shift - (g - base)) for chi, g in zip(compliances, self._slopes, strict=True)
         ]
-        least = [-reduce(self._larger, [-pivot for pivot in own]) for own in pivots]
+        least = [self._least(own) for own in pivots]
         return Newton(base + shift, _array(steps), least)
 
     @cached_property
@@ -195,6 +202,9 @@ class Tangent:
 
     def _apply(self, operation: str, *operands: Node | float) -> Node:
         return self.graph.apply(operation, *operands)
+
+    def _least(self, nodes: Sequence[Node]) -> Node:
+        return -reduce(self._larger, [-node for node in nodes])
 
     def _larger(self, a: Node, b: Node) -> Node:
         return self._apply("where", self._apply(">", b, a), b, a)
