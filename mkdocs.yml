@@ -22,6 +22,7 @@ nav:
       - anisotropy.md
       - starts.md
       - kinetics.md
+      - alloys.md
       - meshes.md
       - adapting.md
       - results.md

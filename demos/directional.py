@@ -14,7 +14,9 @@ from dolfinx import fem, mesh
 from gsav_fem import demo
 from ufl import dx, grad, inner
 
-args = demo.arguments(__doc__, cells=22, degree=4, t_end=0.3, tol=None, full={"cells": 48, "t_end": 0.5})
+args = demo.arguments(
+    __doc__, cells=22, degree=4, t_end=0.3, tol=None, full={"cells": 48, "t_end": 0.5}
+)
 K, DIFFUSIVITY, CAPILLARY, ANISOTROPY = 0.3, 1e-9, 1.3e-8, 0.007  # with m²/s and m
 SPEED, THERMAL = 32e-6, 333e-6  # of the pull in m/s, and from the solidus to the liquidus in m
 WIDTH = 0.45e-6  # of the interface

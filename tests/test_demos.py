@@ -122,3 +122,20 @@ def test_a_battery_particle_grows_a_shell(folder):
     assert found.filling == pytest.approx(found.charge, rel=1e-3)
     assert [found.last[0], 1 - found.shell] == pytest.approx([found.poor] * 2, abs=0.01)
     assert 0.3 < found.core < 0.9 and found.core == pytest.approx(found.lever, abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_precipitate_follows_the_laws_of_a_sharp_interface(folder):
+    found = demo("aluminium_zinc", "", folder)
+    assert found.growth[3:] == pytest.approx(found.expected[3:], rel=0.02)
+    assert found.shift == pytest.approx(found.law, rel=0.02) and found.law > 0.1 * found.flat[0]
+    assert falls(found.result) and (folder / "aluminium_zinc.png").exists()
+
+
+@pytest.mark.slow
+def test_a_dilute_alloy_keeps_its_partition_coefficient_and_breaks_into_cells(folder):
+    found = demo("directional", "", folder)
+    assert found.partition == pytest.approx(found.K, rel=0.01)
+    assert -1 / found.decay == pytest.approx(found.LAYER, rel=0.02)
+    tall = found.heights > found.heights.min() + found.depth / 2
+    assert found.depth > 30 * found.WIDTH and np.count_nonzero(np.diff(tall)) >= 4

@@ -13,7 +13,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..flow.calls import Call
 from ..flow.expressions import Expr, terminals
 from ..galerkin.potentials.density import scalar
-from ..parallel import Array
+from ..parallel import Array, Indices
 from .table import Table
 
 # Tuned: the samples of a phase, the weights that one corner may have in them, and the logarithm
@@ -68,6 +68,13 @@ def samples(energy: Expr, composition: Sequence[Expr]) -> Array:
         logarithms = np.array([row for row in product(levels, repeat=count) if not min(row)])
     weights = np.exp(-logarithms)
     return np.asarray(weights / weights.sum(axis=1, keepdims=True) @ corners)
+
+
+def neighbours(points: Array) -> Indices:
+    """The pairs of rows that have no other within the ball between them."""
+    offsets = points[:, None] - points
+    between = np.einsum("iak,jak->ija", offsets, offsets) < 0
+    return np.argwhere(np.triu(~between.any(axis=2), 1))
 
 
 def _plane(distance: Expr, composition: Sequence[Expr]) -> Array | None:

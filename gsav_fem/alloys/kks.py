@@ -46,7 +46,8 @@ def kks(c: Expr | Sequence[Expr], fractions: Sequence[Expr], energies: Sequence[
         fractions: hᵢ, one number or UFL expression for each phase. They must add up to 1.
         energies: fᵢ, one Python function for each phase, such as those of `calphad` and `table`.
             It takes a composition like `c` and gives UFL, which may also hold other fields,
-            position and time. It must be convex where the phase is present.
+            position and time. It must be convex where the phase is present. If it has a
+            miscibility gap, the phase keeps to the side on which it is stable.
 
     Returns:
         A scalar UFL expression. Its attribute `compositions` lists each phase's cᵢ, as UFL too.

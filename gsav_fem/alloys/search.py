@@ -1,35 +1,38 @@
 """The C that finds the compositions of the phases at one point.
 
 Newton's method starts from the last point's answer, since μ is smooth even across an interface.
-An energy may have several convex branches, so each answer is then compared with samples of every
-phase. A phase jumps to a sample that lies below the tangent, and goes back if that gains nothing.
+Each answer is then compared with samples of every phase, as branches.c explains. A phase jumps to a
+sample that lies below the tangent, and goes back if that gains nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from string import Template
 
 import numpy as np
 
-from ..flow.calls import Result
+from ..flow.calls import PURE, Result
 from ..galerkin.potentials.graph import Node, needed_for
 from ..galerkin.potentials.writer import Writer, indented, names
+from .domain import neighbours
 from .phases import Phases
 from .tangent import Tangent
 
-# Tuned: the iteration at which the last point's answer is given up as a start; the last
-# one; and the most jumps at one point.
-PATIENCE, MOST_ITERATIONS, MOST_JUMPS = 48, 300, 4
 # Tuned: the iterations after which a point is looked at, if it is still unsolved. The longest step
 # halves with each such round, lest the steps go in a circle.
 ROUND = 16
-BELOW = 1e-10  # derived: a sample is below the tangent if by more than this part of the energy
+# Tuned: the iteration at which the last point's answer is given up as a start; the last one; and
+# the most jumps at one point.
+PATIENCE, MOST_ITERATIONS, MOST_JUMPS = 3 * ROUND, 300, 4
+BELOW = 1e-10  # derived: a sample is below the tangent if by more than this part of the energies
 
 _BODY = Template("""
-    enum { P = $phases, K = $width, PARAMETERS = $parameters };
-    static const int firsts[P + 1] = {$firsts};
-    static const double samples[][K] = {$samples};
-    vec *known = memory + 1, *last = known + PARAMETERS, *sampled = last + P * K, c[P][K];
-    const vec *parameters = in + K + P;
+    enum { P = $phases, K = $width, PARAMETERS = $parameters, S = $count };
+    static const int firsts[] = {$firsts}, pairs[] = {$pairs};
+    static const double points[] = {$points};
+    const vec *fractions = in + K, *parameters = fractions + P;
+    vec *known = memory + 2, *last = known + PARAMETERS, *sampled = last + P * K, c[P * K];
+    const Samples all = {P, K, $links, firsts, pairs, points, sampled, sampled + 2 * S, sampled + S};
     const mask none = (mask)splat(0);
     $memories
     $uniform
@@ -39,15 +42,19 @@ _BODY = Template("""
     if (any(changed)) {
         for (int j = 0; j < PARAMETERS; j++) known[j] = parameters[j];
         $sampling
+        keep_stable_branches(all);
+        memory[1] = splat(0);
+        for (int s = 0; s < S; s++) memory[1] += where((mask)(sampled[s] == ENDLESS), splat(1), splat(0));
     }
-    UNROLL for (int j = 0; j < P * K; j++) c[j / K][j % K] = last[j];
+    const int gaps = any((mask)(memory[1] > 0));
+    UNROLL for (int j = 0; j < P * K; j++) c[j] = last[j];
 
     mask cold = none, jumped = none;
     vec downhill[P], kept[P * K] = {0}, before = splat(0);
     for (int n = 0, jumps = 0;; n++) {
-        if (any(fresh)) for (int i = 0; i < P; i++) for (int k = 0; k < K; k++) {
-            const vec start = firsts[i] < firsts[i + 1] ? splat(samples[firsts[i]][k]) : in[k];
-            c[i][k] = where(fresh, start, c[i][k]);
+        if (any(fresh)) for (int j = 0; j < P * K; j++) {
+            const int i = j / K, k = j % K, bounded = firsts[i] < firsts[i + 1];
+            c[j] = where(fresh, bounded ? splat(points[firsts[i] * K + k]) : in[k], c[j]);
         }
         cold |= fresh;
         if (!n) UNROLL for (int i = 0; i < P; i++) downhill[i] = splat(1);
@@ -67,134 +74,112 @@ _BODY = Template("""
                 $reaching
                 part /= 1 + $reach * __builtin_exp2((double)n / $round - 1);
             }
-            UNROLL for (int j = 0; j < P * K; j++)
-                c[j / K][j % K] += part * lengths[j / K] * steps[j];
+            UNROLL for (int j = 0; j < P * K; j++) c[j] += part * lengths[j / K] * steps[j];
             continue;
         }
 
-        vec levels[P], density = splat(0), size = splat(0), below = splat(0);
+        vec density = splat(0), slack = splat(0);
         UNROLL for (int i = 0; i < P; i++) {
-            density += in[K + i] * energies[i];
-            UNROLL for (int k = 0; k < K; k++) density += in[K + i] * mu[k] * steps[i * K + k];
-            size += vector_abs(energies[i]);
+            density += fractions[i] * energies[i];
+            UNROLL for (int k = 0; k < K; k++) density += fractions[i] * mu[k] * steps[i * K + k];
+            slack += $below * vector_abs(energies[i]);
         }
-        const mask worse = jumped & ~(done & (mask)(density <= before + $below * size));
-        if (!busy) jumped = none;
-        if (!busy && any(worse)) {
-            for (int j = 0; j < P * K; j++) c[j / K][j % K] = where(worse, kept[j], c[j / K][j % K]);
-            n = -1;
-            continue;
+        if (!busy && any(jumped)) {
+            const mask worse = jumped & ~(done & (mask)(density <= before + slack));
+            for (int j = 0; j < P * K; j++) c[j] = where(worse, kept[j], c[j]);
+            jumped = none;
+            if (any(worse)) { n = -1; continue; }
         }
 
         const mask movable = stuck ? ~(done | lost) : done;
+        mask strayed = none;
+        vec levels[P], below = splat(0);
         UNROLL for (int i = 0; i < P; i++) {
-            vec lowest = splat(__builtin_inf());
-            levels[i] = energies[i] - $below * size;
-            UNROLL for (int k = 0; k < K; k++) levels[i] -= mu[k] * c[i][k];
-            UNROLL for (int s = firsts[i]; s < firsts[i + 1]; s++) {
-                vec level = sampled[s];
-                UNROLL for (int k = 0; k < K; k++) level -= mu[k] * samples[s][k];
-                lowest = where((mask)(level < lowest), level, lowest);
+            levels[i] = energies[i] - slack;
+            UNROLL for (int k = 0; k < K; k++) levels[i] -= mu[k] * c[i * K + k];
+            if (gaps && !jumps && !stuck) {
+                const mask alien = has_strayed(all, i, c + i * K) & (mask)(fractions[i] < $pure);
+                levels[i] = where(alien, ENDLESS, levels[i]);
+                strayed |= alien;
             }
-            below += where(movable & (mask)(lowest < levels[i]), splat(1), splat(0));
+            levels[i] = where(movable, levels[i], -ENDLESS);
+            const vec lowest = lowest_level(all, firsts[i], firsts[i + 1], mu);
+            below += where((mask)(lowest < levels[i]), splat(1), splat(0));
         }
         if (stuck || (jumps < $jumps && any((mask)(below > 0)))) {
-            /* The others must make up for a jump, unless they jump too. */
-            const vec alone = where(stuck || jumps % 2 ? ~none : (mask)(below < 2), splat(1), splat(0));
             $costs
-            const vec penalties[P * K * K] = {$penalties};
-            const vec unstable[P] = {$unstable};
-            mask moved = none;
+            vec penalties[P * K * K] = {$penalties}, unstable[P] = {$unstable};
+            /* The others must make up for a jump, unless they jump too. */
+            const mask together = stuck || jumps % 2 ? none : (mask)(below > 1);
+            for (int j = 0; j < P * K * K; j++) penalties[j] = where(together, splat(0), penalties[j]);
             /* A phase that is not convex, but is held by the others, only creeps downhill. */
             if (stuck) for (int i = 0; i < P; i++) downhill[i] = unstable[i];
-            else {
-                before = density;
-                for (int j = 0; j < P * K; j++) kept[j] = c[j / K][j % K];
-            }
-            for (int i = 0; i < P; i++) {
-                vec from[K];
-                for (int k = 0; k < K; k++) from[k] = c[i][k];
-                for (int s = firsts[i]; s < firsts[i + 1]; s++) {
-                    vec level = sampled[s];
-                    for (int k = 0; k < K; k++) {
-                        vec pull = splat(0);
-                        for (int l = 0; l < K; l++)
-                            pull += penalties[(i * K + k) * K + l] * (samples[s][l] - from[l]);
-                        level += alone / 2 * pull * (samples[s][k] - from[k]);
-                        level -= mu[k] * samples[s][k];
-                    }
-                    const mask lower = movable & (mask)(level < levels[i]);
-                    for (int k = 0; k < K; k++)
-                        c[i][k] = where(lower, splat(samples[s][k]), c[i][k]);
-                    levels[i] = where(lower, level, levels[i]);
-                    moved |= lower;
-                }
-            }
-            if (!stuck && any(moved)) {
-                jumped = moved, jumps++, n = -1;
+            else for (int j = 0; j < P * K; j++) kept[j] = c[j];
+            mask moved = none;
+            for (int i = 0; i < P; i++)
+                moved |= jump(all, i, c + i * K, mu, penalties + i * K * K, levels[i]);
+            if (stuck) continue;
+            if (any(moved)) {
+                before = where(strayed, ENDLESS, density), jumped = moved, jumps++, n = -1;
                 continue;
             }
         }
-        if (stuck) continue;
 
         $rest
         $results
-        UNROLL for (int j = 0; j < P * K; j++) last[j] = c[j / K][j % K] + steps[j];
+        UNROLL for (int j = 0; j < P * K; j++) last[j] = c[j] + steps[j];
         memory[0] = where(done, splat(1), splat(0));
         return;
     }
 """)
 
 _SAMPLING = Template("""for (int s = firsts[$phase]; s < firsts[$phase + 1]; s++) {
-            for (int k = 0; k < K; k++) c[$phase][k] = splat(samples[s][k]);
-            $energy
-            sampled[s] = $name;
+            for (int k = 0; k < K; k++) c[$phase * K + k] = splat(points[s * K + k]);
+            $statements
+            const vec found[] = {$names};
+            all.energies[s] = found[0], all.convexities[s] = found[1];
+            for (int k = 0; k < K; k++) all.slopes[s * K + k] = found[2 + k];
         }""")
 
 
 def memory(phases: Phases) -> int:
-    """Whether the last point was solved, its parameters, its answer, and the samples' energies."""
-    unknowns = len(phases.energies) * len(phases.components)
-    return 1 + len(phases.parameters) + unknowns + sum(map(len, phases.samples))
+    """Whether the last point was solved and had gaps, its parameters and answer, and the samples."""
+    width = len(phases.components)
+    samples = (2 + width) * sum(map(len, phases.samples))
+    return 2 + len(phases.parameters) + width * len(phases.energies) + samples
 
 
 def body(tangent: Tangent, phases: Phases, results: Sequence[Result], writer: Writer) -> str:
+    writer.declare("branches", Path(__file__).with_name("branches.c").read_text(encoding="utf-8"))
     newton, outputs = tangent.newton, [tangent.result(result) for result in results]
     penalties = [node for matrix in tangent.penalties for node in matrix.flat]
-    stages = {
+    step = [*newton.mu, *newton.steps.flat, *tangent.energies, tangent.converged]
+    later = {
         "damping": tangent.lengths,
         "reaching": [tangent.reach],
         "costs": [*penalties, *tangent.unstable],
         "rest": outputs,
     }
-    step = [*newton.mu, *newton.steps.flat, *tangent.energies, tangent.converged]
     shared = set(needed_for(step))
-    parts = {"newton": [node for node in needed_for(step) if not node.uniform]}
-    for name, nodes in stages.items():
-        parts[name] = [n for n in needed_for(nodes) if not (n.uniform or n in shared)]
-    every = needed_for([*step, *(node for nodes in stages.values() for node in nodes)])
+    blocks = {"newton": _varying(step)} | {k: _varying(v, shared) for k, v in later.items()}
+    every = needed_for([*step, *(node for nodes in later.values() for node in nodes)])
     uniform = [node for node in every if node.uniform]
+    sampled = [
+        [f, p, *g] for f, p, g in zip(tangent.energies, tangent.pivots, tangent.slopes, strict=True)
+    ]
+    memories = map(writer.memories, [uniform, *blocks.values(), *map(_varying, sampled)])
 
     def statements(nodes: list[Node], depth: int) -> str:
         return indented(writer.definitions(nodes), depth)
 
-    sampled = [[n for n in needed_for([energy]) if not n.uniform] for energy in tangent.energies]
-    memories = [
-        line for nodes in (uniform, *parts.values(), *sampled) for line in writer.memories(nodes)
-    ]
     sampling = [
-        _SAMPLING.substitute(phase=i, energy=statements(nodes, 3), name=names([energy]))
-        for i, (nodes, energy) in enumerate(zip(sampled, tangent.energies, strict=True))
+        _SAMPLING.substitute(phase=i, statements=statements(_varying(own), 3), names=names(own))
+        for i, own in enumerate(sampled)
     ]
-    rows = np.vstack([*phases.samples, np.zeros(len(phases.components))]).tolist()
+    lines = map(_result, range(len(results)), outputs, map(tangent.is_convexity, results))
     return _BODY.substitute(
-        {name: statements(nodes, 2) for name, nodes in parts.items()},
-        phases=len(phases.energies),
-        width=len(phases.components),
-        parameters=len(phases.parameters),
-        firsts=", ".join(map(str, np.cumsum([0, *map(len, phases.samples)]))),
-        samples=", ".join("{" + ", ".join(f"{x:.12g}" for x in row) + "}" for row in rows),
-        memories=indented(dict.fromkeys(memories), 1),
+        {name: statements(nodes, 2) for name, nodes in blocks.items()} | _sizes(phases),
+        memories=indented(dict.fromkeys(line for some in memories for line in some), 1),
         uniform=statements(uniform, 1),
         sampling=indented(sampling, 2),
         mu=names(newton.mu),
@@ -204,16 +189,37 @@ def body(tangent: Tangent, phases: Phases, results: Sequence[Result], writer: Wr
         lengths=names(tangent.lengths),
         reach=names([tangent.reach]),
         penalties=names(penalties),
-        results=indented(
-            map(_result, range(len(results)), outputs, map(tangent.is_convexity, results)), 2
-        ),
+        unstable=names(tangent.unstable),
+        results=indented(lines, 2),
+        round=ROUND,
         patience=PATIENCE,
         most=MOST_ITERATIONS,
         jumps=MOST_JUMPS,
         below=BELOW,
-        round=ROUND,
-        unstable=names(tangent.unstable),
+        pure=PURE,
     )
+
+
+def _varying(outputs: Iterable[Node], known: Iterable[Node] = ()) -> list[Node]:
+    """What they need of the unknowns, beyond that which is known."""
+    known = set(known)
+    return [node for node in needed_for(outputs) if not (node.uniform or node in known)]
+
+
+def _sizes(phases: Phases) -> dict[str, object]:
+    """And the samples. An array of C may not be empty, so these end in a spare zero."""
+    firsts = np.cumsum([0, *map(len, phases.samples)])
+    pairs = np.vstack([a + neighbours(own) for a, own in zip(firsts, phases.samples, strict=False)])
+    return {
+        "phases": len(phases.energies),
+        "width": len(phases.components),
+        "parameters": len(phases.parameters),
+        "count": firsts[-1],
+        "links": len(pairs),
+        "firsts": ", ".join(map(str, firsts)),
+        "pairs": ", ".join(map(str, [*pairs.flat, 0])),
+        "points": ", ".join(f"{x:.12g}" for x in [*np.vstack(phases.samples).flat, 0]),
+    }
 
 
 def _result(place: int, node: Node, always: bool) -> str:

@@ -33,7 +33,6 @@ TINY = 1e-100  # derived: keeps a pivot from zero, and the square of its inverse
 class Newton(NamedTuple):
     mu: Nodes
     steps: Nodes  # δcᵢ, by phase and component
-    pivots: list[Node]  # the least of each Hessian, which is positive if that is
 
 
 class Approach(NamedTuple):
@@ -59,7 +58,8 @@ class Tangent:
 
     Attributes:
         unknowns: cᵢ, by phase and component.
-        energies: fᵢ at those.
+        energies, slopes: fᵢ and gᵢ at those.
+        pivots: the least of each Hessian, which is positive if that is.
         newton: the step from there. A phase that the C marks `downhill` takes |f″| for f″.
     """
 
@@ -70,19 +70,22 @@ class Tangent:
         self.arguments = [graph.input(f"in[{j}]", uniform=True) for j in range(size)]
         self._overall, self.fractions, values = self.split(self.arguments)
         self.unknowns = _array(
-            [[graph.input(f"c[{i}][{k}]") for k in range(width)] for i in range(count)]
+            [[graph.input(f"c[{i * width + k}]") for k in range(width)] for i in range(count)]
         )
         self._mu = _array([graph.input(f"mu[{k}]") for k in range(width)])
 
-        self.energies, self._walls, self._slopes, self._hessians = [], [], [], []
+        self.energies, self._walls, self.slopes, self._hessians = [], [], [], []
         for energy, own in zip(phases.energies, self.unknowns, strict=True):
             symbols = [*phases.components, *phases.parameters]
             visit = _Translator(graph, dict(zip(symbols, [*own, *values], strict=True))).visit
             self.energies.append(visit(energy))
             self._walls.append({(visit(a), visit(b)): None for a, b in walls(energy)})
-            self._slopes.append(_jacobian(self.energies[-1:], own)[0])
-            self._hessians.append(_jacobian(self._slopes[-1], own))
-        self.newton = self._newton([graph.apply(">", graph.input(f"downhill[{i}]"), 0) for i in range(count)])
+            self.slopes.append(_jacobian(self.energies[-1:], own)[0])
+            self._hessians.append(_jacobian(self.slopes[-1], own))
+        self.pivots = [self._least(_inverse(own, None)[1]) for own in self._hessians]
+        self.newton = self._newton(
+            [graph.apply(">", graph.input(f"downhill[{i}]"), 0) for i in range(count)]
+        )
 
     def split[T](self, arguments: Sequence[T]) -> tuple[Sequence[T], Sequence[T], Sequence[T]]:
         """The composition, the fractions and the parameters."""
@@ -148,7 +151,7 @@ class Tangent:
         """From the last unknowns, and from the μ and the small step that those have led to."""
         if self.is_convexity(result):
             phase = result.number - self.convexity(0)  # it has none outside its domain
-            return self.newton.pivots[phase] + (self.energies[phase] - self.energies[phase])
+            return self.pivots[phase] + (self.energies[phase] - self.energies[phase])
         number, by = result.number, [self.arguments[j] for j in result.by]
         node = self.unknowns.flat[number - 1] if number else self._lagrangian
         # The density is stationary in the unknowns, so its first derivative is the partial one.
@@ -174,20 +177,19 @@ class Tangent:
         return self._mu @ _array(self._overall) + np.dot(self.fractions, grand)
 
     def _newton(self, downhill: Sequence[Node | None]) -> Newton:
-        compliances, pivots = zip(*map(_inverse, self._hessians, downhill), strict=True)
+        compliances = [_inverse(*pair)[0] for pair in zip(self._hessians, downhill, strict=True)]
         # The differences from one phase's slope keep the digits that a large linear term takes.
-        base, total, lacking = self._slopes[0], 0, _array(self._overall)
+        base, total, lacking = self.slopes[0], 0, _array(self._overall)
         for h, chi, own, slope in zip(
-            self.fractions, compliances, self.unknowns, self._slopes, strict=True
+            self.fractions, compliances, self.unknowns, self.slopes, strict=True
         ):
             total = total + _array([h]) * chi
             lacking = lacking - _array([h]) * (own - chi @ (slope - base))
         shift = _inverse(total, None)[0] @ lacking
         steps = [
-            chi @ (shift - (g - base)) for chi, g in zip(compliances, self._slopes, strict=True)
+            chi @ (shift - (g - base)) for chi, g in zip(compliances, self.slopes, strict=True)
         ]
-        least = [self._least(own) for own in pivots]
-        return Newton(base + shift, _array(steps), least)
+        return Newton(base + shift, _array(steps))
 
     @cached_property
     def _approaches(self) -> list[list[Approach]]:

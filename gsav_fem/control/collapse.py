@@ -22,7 +22,8 @@ STEERED = f"A Function or Constant in the flow is changed after every step. {NOI
 ROUGH = (
     "The likely cause is a force that is not smooth: a kink in the potential, or a division by "
     "∇φ where that is zero. Write the kink as a number times abs(), or as a squared penalty, and "
-    "keep the divisor away from zero. For a kink or a stiff potential, leave `scheme` out."
+    "keep the divisor away from zero. For a kink or a stiff potential, leave `scheme` out. "
+    "With kks, use lumped=True."
 )
 
 

@@ -15,6 +15,11 @@ from .compiler import Target
 from .writer import Writer, native
 
 SCALAR = Target(1, (), None)
+# FFCx compiles with every warning, and shows them to the user.
+QUIET = "".join(
+    f'#pragma GCC diagnostic ignored "-W{name}"\n'
+    for name in ("unused-variable", "unused-function")
+)
 
 # For the file that is being written: by routine and number of arguments, the results that it uses.
 _used: ContextVar[dict[tuple[Routine, int], list[Result]]] = ContextVar("used")
@@ -53,6 +58,10 @@ def _with_routines(generate: Callable[..., Any]) -> Callable[..., Any]:
                 memory=native(results[0]).memory,
             )
             entries.append(entry)
-        return [header, "".join([writer.head, *entries, code]) if used else code, *others], suffixes
+        return [
+            header,
+            "".join([QUIET, writer.head, *entries, code]) if used else code,
+            *others,
+        ], suffixes
 
     return extended

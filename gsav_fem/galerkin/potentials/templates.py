@@ -46,7 +46,7 @@ INLINE vec larger(vec most, vec x) { return where((mask)(x > most) | (mask)(x !=
 INLINE int any(mask c) {
     int found = 0;
     UNROLL for (int k = 0; k < 2 * LANES; k += 2) found |= c[k];
-    return found;
+    return found != 0;
 }
 INLINE double total(vec x) {
     double sum = 0;
