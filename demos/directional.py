@@ -113,5 +113,5 @@ rows = [
 demo.report(
     args,
     demo.table(["flat front", "found", "expected"], rows),
-    f"The ripples of the other front have grown to cells whose grooves are {1e6 * depth:.0f} µm deep.",
+    f"The other front has broken into cells, whose grooves are {1e6 * depth:.0f} µm deep.",
 )

@@ -137,3 +137,26 @@ def test_what_the_file_lacks_is_named_with_what_it_has(folder):
             gs.calphad(*arguments)
     with pytest.raises(ValueError, match="mole fractions of ZN"):
         gs.calphad(ALZN, "FCC_A1", ["AL", "ZN"], 500)(0.9, 0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.ranks(1, 2)
+def test_a_bar_that_cools_ends_on_the_tie_line_of_its_new_temperature():
+    """The temperature is a field, which has no values yet when the energies are made."""
+    domain, phases = box((40,), 20), ["FCC_A1", "HCP_A3"]
+    x, eta, T = (field(domain, degree=3, name=name) for name in ("x", "eta", "T"))
+    h = fraction(eta)
+    bulk = gs.kks(x, [1 - h, h], [gs.calphad(ALZN, phase, ["AL", "ZN"], T) for phase in phases])
+    cooled = gs.Diffusing(T, 4, bcs=[gs.Dirichlet(450, lambda x: x[0] > 19)])
+    flow = gs.GradientFlow(
+        [gs.Conserved(x), gs.Nonconserved(eta), cooled],
+        inner(grad(eta), grad(eta)) / 2 * dx,
+        (bulk / 1e4 + eta**2 * (1 - eta) ** 2) * dx,
+        lumped=True,
+    )
+    gs.starts.seeds(eta, (0,), 8, width=2**0.5)
+    x.x.array[:] = 0.078 + 0.913 * fraction(eta.x.array)
+    history = run(flow, 3000, start={T: 500}).history
+    assert (np.diff(history["energy"] - history["work"]) < 1e-9).all()
+    exact = np.ravel(tie_line(ALZN, ["AL", "ZN"], phases, 450, [0.4]))
+    assert gs.analysis.probe(x, [[20], [0]]) == pytest.approx(exact, 1e-3)

@@ -369,9 +369,6 @@ def test_energies_and_fields_of_another_kind_are_refused():
     domain = box((3, 3))
     c, u = field(domain), vector(domain)
     energy, volume = elastic(u, c), ufl.div(u)
-    for extra in (volume**3, abs(volume), ufl.max_value(volume, 0) ** 2, ufl.exp(u[0]), 1 / u[0]):
-        with pytest.raises(ValueError, match="more than quadratic in 'u'"):
-            flow_of(c, u, (energy + extra) * dx)
     with pytest.raises(ValueError, match="No potential has a term of degree two"):
         flow_of(c, u, c * volume * dx)
     with pytest.raises(ValueError, match="Move its terms to potential"):

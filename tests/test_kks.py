@@ -8,10 +8,13 @@ from dolfinx import fem
 from scipy import optimize, special
 from ufl import ds, dx, grad, inner
 
-from alloys import SLOPE, TIE_LINE, evaluated, fraction, mixing, regular, two_phases
+from alloys import ALZN, SLOPE, TIE_LINE, evaluated, fraction, mixing, regular, two_phases
 from problems import box, field, gap, integral, run
 
-RANDOM = np.random.default_rng(5)
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(5)
 
 
 def entropy(c):
@@ -49,7 +52,7 @@ def test_a_flat_interface_ends_on_the_common_tangent(folder):
     assert gs.analysis.probe(saved, (19,)) == pytest.approx(TIE_LINE[1], 1e-5)  # it has vanished
 
 
-def test_the_density_and_its_derivatives_are_those_of_parabolas_in_closed_form():
+def test_the_density_and_its_derivatives_are_those_of_parabolas_in_closed_form(random):
     def both(c, h, k):
         c, h, k = map(ufl.variable, (c, h, k))
         energies = [lambda c: k / 2 * (c - 0.1) ** 2, lambda c: 5 * (c - 0.8) ** 2 + k]
@@ -60,12 +63,12 @@ def test_the_density_and_its_derivatives_are_those_of_parabolas_in_closed_form()
             rows += [density, *slopes, *(ufl.diff(s, by) for s in slopes for by in (c, h, k))]
         return rows
 
-    h = np.r_[0, 1, -0.01, 1.01, RANDOM.random(20)]
-    found, exact = np.split(evaluated(both, RANDOM.random(24), h, 1 + RANDOM.random(24)), 2)
+    h = np.r_[0, 1, -0.01, 1.01, random.random(20)]
+    found, exact = np.split(evaluated(both, random.random(24), h, 1 + random.random(24)), 2)
     assert found == pytest.approx(exact, rel=1e-11, abs=1e-12)
 
 
-def test_the_density_is_the_least_over_all_branches():
+def test_the_density_is_the_least_over_all_branches(random):
     """Each phase has a miscibility gap, and successive points have nothing in common."""
 
     def phases(s):
@@ -74,9 +77,9 @@ def test_the_density_is_the_least_over_all_branches():
             lambda c: s(c) + (1 - c) * (1 + 3.4 * c),
         ]
 
-    h = RANDOM.random(200) ** 3
+    h = random.random(200) ** 3
     h[::2] = 1 - h[::2]
-    c = (1 - h) * RANDOM.uniform(0.01, 0.1, 200) + h * RANDOM.uniform(0.95, 0.999, 200)
+    c = (1 - h) * random.uniform(0.01, 0.1, 200) + h * random.uniform(0.95, 0.999, 200)
     (found,) = evaluated(lambda c, h: [gs.kks(c, [1 - h, h], phases(mixing))], c, h)
     assert found == pytest.approx(
         [least(*phases(entropy), *at) for at in zip(c, h, strict=True)], abs=1e-9
@@ -94,12 +97,14 @@ def test_two_sublattices_share_their_solute():
 @pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 1e5])
 @pytest.mark.parametrize("logarithm", [gs.xlogx, lambda x: x * ufl.ln(x)])
-def test_ideal_phases_of_three_components_share_one_potential_down_to_traces(unit, logarithm):
+def test_ideal_phases_of_three_components_share_one_potential_down_to_traces(
+    random, unit, logarithm
+):
     """In any unit of concentration. From a given μ, each phase's composition is explicit."""
     levels, count = np.array([[0, 3, 12], [2, 0, 1], [4, 9, 0]]), 60
-    mu = np.c_[np.zeros(count), RANDOM.uniform(-7, 4, (count, 2))]
+    mu = np.c_[np.zeros(count), random.uniform(-7, 4, (count, 2))]
     x = special.softmax(mu[:, None] - levels, axis=2)
-    h = RANDOM.dirichlet([0.2] * 3, count)
+    h = random.dirichlet([0.2] * 3, count)
     h[:3] = np.eye(3)
 
     def ideal(level):
@@ -119,7 +124,7 @@ def test_ideal_phases_of_three_components_share_one_potential_down_to_traces(uni
 
 
 @pytest.mark.slow
-def test_a_phase_may_be_a_table_or_have_sublattices():
+def test_a_phase_may_be_a_table_or_have_sublattices(random):
     grid = special.expit(np.linspace(-9, 9, 400))
 
     def densities(c, h):
@@ -134,7 +139,7 @@ def test_a_phase_may_be_a_table_or_have_sublattices():
         y = (np.sqrt(b * b + 8 * k * c) - b) / (2 * k)
         return (entropy(y) + 2 * y + entropy(np.clip(2 * c - y, 0, 1))) / 2
 
-    c, h = RANDOM.uniform(0.05, 0.9, 20), RANDOM.random(20)
+    c, h = random.uniform(0.05, 0.9, 20), random.random(20)
     exact = [least(regular(entropy)[0], ordered, *at) for at in zip(c, h, strict=True)]
     assert evaluated(densities, c, h)[0] == pytest.approx(exact, abs=1e-7)
 
@@ -276,3 +281,35 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises(kind, match=cause):
             gs.kks(*arguments)
+
+
+@pytest.mark.slow
+def test_a_phase_keeps_to_the_side_of_its_gap_on_which_it_is_stable(random):
+    """Beyond 10.5% of zinc, FCC would be lower on its other side. The order of points is random."""
+    fcc, hcp = (gs.calphad(ALZN, name, ["AL", "ZN"], 500) for name in ("FCC_A1", "HCP_A3"))
+    h = random.random(300) ** 0.1
+    matrix = random.uniform(0.05, 0.16, 300)
+
+    def slope(gibbs, x):
+        return (gibbs(x + 1e-7) - gibbs(x - 1e-7)) / 2e-7
+
+    ball = [
+        optimize.brentq(lambda y, m=m: slope(hcp, y) - slope(fcc, m), 0.95, 0.9999) for m in matrix
+    ]
+    c = (1 - h) * matrix + h * ball
+    c[::10], h[::10] = 0.7, 0  # pure FCC on its other side, which the next point must not inherit
+    found = evaluated(lambda c, h: gs.kks(c, [1 - h, h], [fcc, hcp]).compositions, c, h)[0]
+    assert found == pytest.approx(np.where(h, matrix, 0.7), 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dt", [gs.Adaptive(), 0.5])
+def test_a_trace_in_one_phase_is_followed(dt):
+    c = field(box((4,)), lambda x: 0.2 + 0 * x[0])
+    bulk = gs.kks(c, [0.5, 0.5], [lambda c: mixing(c) + 14 * c, mixing])
+    flow, record = (
+        gs.GradientFlow(gs.Conserved(c), None, bulk * dx),
+        {"trace": bulk.compositions[0] * dx},
+    )
+    trace = run(flow, 5, dt, record=record).history["trace"][-1]
+    assert trace == pytest.approx(0.4 / 0.6 * np.exp(-14), 1e-4)

@@ -53,7 +53,8 @@ static void keep_stable_branches(const Samples all) {
         kept[t] |= more;
         growing |= any(more);
     }
-    for (int s = 0; s < count; s++) all.energies[s] = where(kept[s] | ~gap, all.energies[s], ENDLESS);
+    for (int s = 0; s < count; s++)
+        all.energies[s] = where(kept[s] | ~gap, all.energies[s], ENDLESS);
 }
 
 /* Whether this composition of phase i is on a branch that was not kept. */
@@ -62,8 +63,8 @@ INLINE mask has_strayed(const Samples all, int i, const vec *c) {
     mask strayed = (mask)splat(0);
     for (int s = all.firsts[i]; s < all.firsts[i + 1]; s++) {
         vec square = splat(0);
-        UNROLL for (int k = 0; k < all.width; k++)
-            square += (c[k] - all.points[s * all.width + k]) * (c[k] - all.points[s * all.width + k]);
+        const double *point = all.points + s * all.width;
+        UNROLL for (int k = 0; k < all.width; k++) square += (c[k] - point[k]) * (c[k] - point[k]);
         const mask nearer = (mask)(square < least);
         const mask alien = (mask)(all.energies[s] == ENDLESS) & (mask)(all.convexities[s] > 0);
         least = where(nearer, square, least);

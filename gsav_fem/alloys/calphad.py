@@ -87,7 +87,7 @@ class Gibbs:
             )
 
     def __call__(self, *x: Any) -> Any:
-        nested = isinstance(x[0], list | tuple) or getattr(x[0], "ufl_shape", ())
+        nested = isinstance(x[0], list | tuple) or bool(getattr(x[0], "ufl_shape", None))
         x = tuple(x[0]) if len(x) == 1 and nested else x
         if len(x) != len(self._solutes):
             raise ValueError(

@@ -31,8 +31,8 @@ _BODY = Template("""
     static const int firsts[] = {$firsts}, pairs[] = {$pairs};
     static const double points[] = {$points};
     const vec *fractions = in + K, *parameters = fractions + P;
-    vec *known = memory + 2, *last = known + PARAMETERS, *sampled = last + P * K, c[P * K];
-    const Samples all = {P, K, $links, firsts, pairs, points, sampled, sampled + 2 * S, sampled + S};
+    vec *known = memory + 2, *last = known + PARAMETERS, *table = last + P * K, c[P * K];
+    const Samples all = {P, K, $links, firsts, pairs, points, table, table + 2 * S, table + S};
     const mask none = (mask)splat(0);
     $memories
     $uniform
@@ -44,7 +44,8 @@ _BODY = Template("""
         $sampling
         keep_stable_branches(all);
         memory[1] = splat(0);
-        for (int s = 0; s < S; s++) memory[1] += where((mask)(sampled[s] == ENDLESS), splat(1), splat(0));
+        for (int s = 0; s < S; s++)
+            memory[1] += where((mask)(all.energies[s] == ENDLESS), splat(1), splat(0));
     }
     const int gaps = any((mask)(memory[1] > 0));
     UNROLL for (int j = 0; j < P * K; j++) c[j] = last[j];
@@ -111,7 +112,8 @@ _BODY = Template("""
             vec penalties[P * K * K] = {$penalties}, unstable[P] = {$unstable};
             /* The others must make up for a jump, unless they jump too. */
             const mask together = stuck || jumps % 2 ? none : (mask)(below > 1);
-            for (int j = 0; j < P * K * K; j++) penalties[j] = where(together, splat(0), penalties[j]);
+            for (int j = 0; j < P * K * K; j++)
+                penalties[j] = where(together, splat(0), penalties[j]);
             /* A phase that is not convex, but is held by the others, only creeps downhill. */
             if (stuck) for (int i = 0; i < P; i++) downhill[i] = unstable[i];
             else for (int j = 0; j < P * K; j++) kept[j] = c[j];
@@ -143,7 +145,7 @@ _SAMPLING = Template("""for (int s = firsts[$phase]; s < firsts[$phase + 1]; s++
 
 
 def memory(phases: Phases) -> int:
-    """Whether the last point was solved and had gaps, its parameters and answer, and the samples."""
+    """Of the last point: if it was solved, its gaps, parameters and answer, and the samples."""
     width = len(phases.components)
     samples = (2 + width) * sum(map(len, phases.samples))
     return 2 + len(phases.parameters) + width * len(phases.energies) + samples

@@ -174,7 +174,7 @@ class Tangent:
     def _lagrangian(self) -> Node:
         pairs = zip(self.energies, self.unknowns, strict=True)
         grand = [energy - self._mu @ own for energy, own in pairs]
-        return self._mu @ _array(self._overall) + np.dot(self.fractions, grand)
+        return self._mu @ _array(self._overall) + _array(self.fractions) @ _array(grand)
 
     def _newton(self, downhill: Sequence[Node | None]) -> Newton:
         compliances = [_inverse(*pair)[0] for pair in zip(self._hessians, downhill, strict=True)]

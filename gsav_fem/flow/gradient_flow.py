@@ -243,8 +243,8 @@ class GradientFlow:
 
     def checked_quadratic(self, name: str, item: Quadratic) -> Quadratic:
         """The item as a quadratic energy in this flow's fields, or an error."""
-        held = terminals(item) if isinstance(item, ufl.Form) else {getattr(item, "field", None)}
-        for field in held & {self.fields[i] for i in self.diffusivities}:
+        held = terminals(item) if isinstance(item, ufl.Form) else {getattr(item, "field", 0)}
+        for field in (self.fields[i] for i in self.diffusivities if self.fields[i] in held):
             raise ValueError(
                 f"{name} holds {field.name!r}, but no energy drives a Diffusing field. Leave that "
                 "term out, or move it to potential if it drives another field."

@@ -53,7 +53,8 @@ class Judge:
         elif low < -limit * max(high, 0) - ROUND_OFF * self._highest:
             fault = (
                 f"The {title} is negative, {low:.3g}, so the flow would run uphill. "
-                f"Cut it off with ufl.max_value({self.mobility.noun}, 0), or keep the fields in its range."
+                f"Cut it off with ufl.max_value({self.mobility.noun}, 0), or keep the fields in "
+                "its range."
             )
         else:
             self._highest = max(self._highest, high)

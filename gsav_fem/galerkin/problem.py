@@ -206,7 +206,7 @@ class Problem:
         self.flipping = swings[:, None] * mobilities + reactions[:, None]
 
     def curvature(self, x: Array) -> tuple[Array, Array]:
-        """Bounds on the slope of the explicit forces and on its negative, as `Potentials` has them."""
+        """Bounds on the slope of the explicit forces and on its negative, by field and kind."""
         convex, concave = self.potentials.curvature(x)
         self.diffusion.bound(x, convex, concave)
         return convex, concave

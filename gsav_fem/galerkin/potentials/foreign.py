@@ -22,7 +22,8 @@ QUIET = "".join(
 )
 
 # For the file that is being written: by routine and number of arguments, the results that it uses.
-_used: ContextVar[dict[tuple[Routine, int], list[Result]]] = ContextVar("used")
+type Used = dict[tuple[Routine, int], list[Result]]
+_used: ContextVar[Used] = ContextVar("used")
 
 
 def teach_ffcx() -> None:
@@ -43,7 +44,8 @@ def _call(call: Call, _: Any, *arguments: Any) -> Any:
 def _with_routines(generate: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(generate)
     def extended(*args: Any, **kwargs: Any) -> Any:
-        token = _used.set(used := {})
+        used: Used = {}
+        token = _used.set(used)
         try:
             (header, code, *others), suffixes = generate(*args, **kwargs)
         finally:

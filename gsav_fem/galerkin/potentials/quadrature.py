@@ -12,7 +12,6 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ...flow.calls import Call
 from ...flow.expressions import Expr, terminals, varies
 from ...flow.normal import directions
 from ...parallel import Array
@@ -21,7 +20,6 @@ from ..space import Space
 type Metadata = dict[str, Any]
 
 _NONLINEAR = (
-    Call,
     classes.MathFunction,
     classes.BesselFunction,
     classes.Atan2,
