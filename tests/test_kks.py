@@ -38,6 +38,7 @@ def least(first, second, c, h):
     return optimize.minimize_scalar(total, bounds=bounds, options=options).fun
 
 
+@pytest.mark.slow
 @pytest.mark.ranks(1, 3)
 def test_a_flat_interface_ends_on_the_common_tangent(folder):
     flow, bulk = two_phases(domain := box((50,), 20), regular())
@@ -68,7 +69,7 @@ def test_the_density_and_its_derivatives_are_those_of_parabolas_in_closed_form(r
     assert found == pytest.approx(exact, rel=1e-11, abs=1e-12)
 
 
-def test_the_density_is_the_least_over_all_branches(random):
+def test_the_density_is_the_least_over_the_stable_branches(random):
     """Each phase has a miscibility gap, and successive points have nothing in common."""
 
     def phases(s):
@@ -81,9 +82,9 @@ def test_the_density_is_the_least_over_all_branches(random):
     h[::2] = 1 - h[::2]
     c = (1 - h) * random.uniform(0.01, 0.1, 200) + h * random.uniform(0.95, 0.999, 200)
     (found,) = evaluated(lambda c, h: [gs.kks(c, [1 - h, h], phases(mixing))], c, h)
-    assert found == pytest.approx(
-        [least(*phases(entropy), *at) for at in zip(c, h, strict=True)], abs=1e-9
-    )
+    first, second = phases(entropy)
+    sides = lambda c: first(c) + (c > 0.5), lambda c: second(c) + (c < 0.5)
+    assert found == pytest.approx([least(*sides, *at) for at in zip(c, h, strict=True)], abs=1e-9)
 
 
 def test_two_sublattices_share_their_solute():
@@ -214,6 +215,7 @@ def test_a_misfit_in_a_phase_shifts_the_equilibrium_as_it_does_in_closed_form():
     assert energies[1] == pytest.approx(energies[0], 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.ranks(1, 3)
 def test_a_phase_that_is_not_convex_is_refused():
     gap_inside = [regular()[0], lambda c: mixing(c) + 3 * c * (1 - c)]

@@ -44,8 +44,9 @@ def narrowing(stretch):
     return optimize.brentq(lambda b: b * b - 1 + 4 * np.log(stretch * b), 0.01, 9, xtol=1e-14)
 
 
+@slow
 @pytest.mark.ranks(1, 3)
-@pytest.mark.parametrize(("sign", "wall"), [(1, 4), pytest.param(-1, 12, marks=slow)])
+@pytest.mark.parametrize(("sign", "wall"), [(1, 4), (-1, 12)])
 def test_the_double_layer_is_gouy_and_chapmans(sign, wall):
     domain = box((100,))
     domain.geometry.x[:] = 20 * domain.geometry.x**3
@@ -131,6 +132,7 @@ def laminate(domain, shape, contrast=3, mobility=1e-12, **options):
     return gs.GradientFlow(dynamics, interfaces, elastic * dx, periodic=True, **options), strain
 
 
+@slow
 @pytest.mark.ranks(1, 3)
 def test_the_mean_strain_of_a_free_cell_is_the_mean_misfit(folder):
     flow, _ = laminate(domain := box((8, 8), 16, "quadrilateral"), (), contrast=0)

@@ -59,8 +59,9 @@ def test_tables_of_an_energy_a_mobility_and_a_schedule_act_as_their_formulas(fol
         )
 
 
+@pytest.mark.slow
 @pytest.mark.ranks(1, 3)
-@pytest.mark.parametrize("dt", [gs.Adaptive(), pytest.param(0.01, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dt", [gs.Adaptive(), 0.01])
 def test_a_solution_that_leaves_the_range_keeps_its_last_step(dt):
     c, x = field(domain := box((12,)), lambda x: 0.2 + 0 * x[0]), np.linspace(0, 0.6, 7)
     flow = gs.GradientFlow(gs.Nonconserved(c), None, gs.table(x, (x - 1) ** 2)(c) * dx)

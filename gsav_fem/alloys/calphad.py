@@ -46,8 +46,10 @@ def calphad(
 
     Example:
         >>> _ = open("ab.tdb", "w").write('''
-        ...     ELEMENT A FCC 1 0 0 !  ELEMENT B FCC 1 0 0 !
-        ...     PHASE FCC % 1 1 !  CONSTITUENT FCC :A,B: !
+        ...     ELEMENT A FCC 1 0 0 !
+        ...     ELEMENT B FCC 1 0 0 !
+        ...     PHASE FCC % 1 1 !
+        ...     CONSTITUENT FCC :A,B: !
         ...     PARAMETER G(FCC,A,B;0) 300 12000; 2000 N !''')
         >>> gibbs = gs.calphad("ab.tdb", "FCC", ["A", "B"], T=600)
         >>> print(f"{gibbs(0.5):.0f}")

@@ -164,11 +164,11 @@ def body(tangent: Tangent, phases: Phases, results: Sequence[Result], writer: Wr
     }
     shared = set(needed_for(step))
     blocks = {"newton": _varying(step)} | {k: _varying(v, shared) for k, v in later.items()}
-    every = needed_for([*step, *(node for nodes in later.values() for node in nodes)])
-    uniform = [node for node in every if node.uniform]
     sampled = [
         [f, p, *g] for f, p, g in zip(tangent.energies, tangent.pivots, tangent.slopes, strict=True)
     ]
+    every = needed_for(node for nodes in (step, *later.values(), *sampled) for node in nodes)
+    uniform = [node for node in every if node.uniform]
     memories = map(writer.memories, [uniform, *blocks.values(), *map(_varying, sampled)])
 
     def statements(nodes: list[Node], depth: int) -> str:
