@@ -1,8 +1,9 @@
 """A dilute alloy freezes along a gradient of temperature, in SI units, and breaks into cells.
 
-The model and the alloy, succinonitrile with acetone, are those of Echebarria, Folch, Karma and
-Plapp, Phys. Rev. E 70, 061604 (2004). A flat front shows that the partition coefficient is kept. A
-front with small ripples then becomes unstable. Compositions are over that of the melt far ahead.
+The model is that of Echebarria, Folch, Karma and Plapp, Phys. Rev. E 70, 061604 (2004), and the
+alloy is like succinonitrile with acetone. A flat front shows that the partition coefficient is
+kept. A front with small ripples then becomes unstable. Compositions are over that of the melt far
+ahead.
 """
 
 from mpi4py import MPI
