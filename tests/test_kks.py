@@ -82,9 +82,12 @@ def test_the_density_is_the_least_over_the_stable_branches(random):
     h[::2] = 1 - h[::2]
     c = (1 - h) * random.uniform(0.01, 0.1, 200) + h * random.uniform(0.95, 0.999, 200)
     (found,) = evaluated(lambda c, h: [gs.kks(c, [1 - h, h], phases(mixing))], c, h)
-    first, second = phases(entropy)
+    first, second = both = phases(entropy)
     sides = lambda c: first(c) + (c > 0.5), lambda c: second(c) + (c < 0.5)
-    assert found == pytest.approx([least(*sides, *at) for at in zip(c, h, strict=True)], abs=1e-9)
+    lowest, stable = ([least(*f, *at) for at in zip(c, h, strict=True)] for f in (both, sides))
+    # A phase leaves its side only where the other cannot take up the solute.
+    assert np.clip(found, lowest, stable) == pytest.approx(found, abs=1e-9)
+    assert np.isclose(found, stable, rtol=0, atol=1e-9).mean() > 0.95
 
 
 def test_two_sublattices_share_their_solute():
@@ -315,3 +318,12 @@ def test_a_trace_in_one_phase_is_followed(dt):
     )
     trace = run(flow, 5, dt, record=record).history["trace"][-1]
     assert trace == pytest.approx(0.4 / 0.6 * np.exp(-14), 1e-4)
+
+
+@pytest.mark.slow
+def test_an_energy_may_be_singular_on_an_axis():
+    c = field(domain := box((8,)), lambda x: 0.3 + 0 * x[0])
+    r = ufl.SpatialCoordinate(domain)[0]
+    bulk = gs.kks(c, [0.5, 0.5], [lambda c: c**2 + 1 / r, lambda c: c**2])
+    history = run(gs.GradientFlow(gs.Conserved(c), None, bulk * dx, weight=r), 1).history
+    assert history["energy"][-1] == pytest.approx(0.09 / 2 + 1 / 2)

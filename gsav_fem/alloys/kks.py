@@ -113,7 +113,9 @@ class Mixture(Native):
 
     def faults(self, arguments: Sequence[Expr]) -> list[Fault]:
         fractions, density = self._tangent.split(arguments)[1], self._call(0, arguments)
-        failed = ufl.ne(density, density)
+        # An argument may be singular at a node that no quadrature visits, as u/r is on an axis.
+        total = sum(arguments)
+        failed = ufl.And(ufl.ne(density, density), ufl.eq(total - total, 0))
         found = [Fault(ufl.conditional(ufl.gt(abs(sum(fractions) - 1), UNBALANCED), 1, 0), UNEVEN)]
         for i, fraction in enumerate(fractions):
             concave = ufl.lt(self._call(self._tangent.convexity(i), arguments), 0)
