@@ -44,10 +44,8 @@ class Limits:
                 )
             for share, message in dict.fromkeys(faults(integral.integrand())):
                 tests[v := ufl.Coefficient(space.V)] = finest
-                square = (
-                    v**2 / 2 if integral.integral_type() != "interior_facet" else v("+") ** 2 / 2
-                )
-                integrals.append(integral.reconstruct(share * square))
+                side = v("+") if integral.integral_type() == "interior_facet" else v
+                integrals.append(integral.reconstruct(share * side**2 / 2))
                 self._messages.append(message)
         forms = [without_seams([ufl.Form([i])], flow.mesh, flow.translations)[0] for i in integrals]
         form = ufl.Form([part for each in forms for part in each.integrals()])

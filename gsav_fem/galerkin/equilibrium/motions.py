@@ -104,9 +104,7 @@ def _free_motions(
         turned, forces = np.zeros((2, *candidates.shape))
         spins = np.tensordot(normaliser, member.spins(), 1)
         for rows, given in zip((turned, forces), stress, strict=True):
-            rows[:, member.part] = (spins @ member.rows(given)).reshape(
-                len(spins), -1 if member.space.size else 0
-            )
+            rows[:, member.part] = np.hstack((spins @ member.rows(given)).swapaxes(0, 1))
         further = [stiffness(z * unknowns.free)[member.part] for z in turned]
         trials.append(trials[0] + further - (forces * unknowns.free)[:, member.part])
     force = stiffness(rough)[member.part]
