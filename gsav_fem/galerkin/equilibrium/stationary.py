@@ -163,12 +163,26 @@ class Stationary:
             return
         gross = motions.gross(self._energy.residual(x, unknowns.lift))
         for k in np.flatnonzero(net > IMBALANCE * gross + self._no_load):
+            if net[k] <= NO_LOAD * DISTURBANCE * self._inner_forces(x, k):
+                continue
             raise ValueError(
                 f"The loads on {motions.owners[k].field.name!r} do not balance: their net force, "
                 f"torque or charge is {net[k] / gross[k]:.2%} of their size, and no condition "
                 "holds the field. Add a Dirichlet condition, or subtract the exact mean of the "
                 "load, as a neutral background does."
             )
+
+    def _inner_forces(self, x: Array, motion: int) -> float:
+        """The gross load of a rough field with the solution's energy. Stresses that cancel at each
+        node leave round-off of that, even if nothing else loads the field.
+        """
+        stiffness, about = self.stiffness(x), About(x, self.at(x))
+        rough, part = np.zeros(self.unknowns.size), stiffness.motions.owners[motion].part
+        rough[part] = self.unknowns.noise[part]
+        force = self._energy.stiffness(about, rough)
+        stored = stiffness.norm(about.u, self._energy.stiffness(about, about.u))
+        size = np.sqrt(stored / (stiffness.norm(rough, force) or np.inf))
+        return float(size * stiffness.motions.gross(force)[motion])
 
     def _disturbed(self, x: Array) -> Array:
         x = x.copy()
