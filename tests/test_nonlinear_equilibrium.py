@@ -1,5 +1,7 @@
 """Equilibria of energies that are more than quadratic, and unknowns of the whole mesh."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import gsav_fem as gs
 import numpy as np
@@ -61,14 +63,19 @@ def test_the_double_layer_is_gouy_and_chapmans(sign, wall):
 
 @slow
 @pytest.mark.ranks(1, 3)
-@pytest.mark.parametrize(("dt", "pull"), [(gs.Adaptive(), 2), (1.0, 2), (1.0, -0.3)])
-def test_a_block_on_rollers_is_stretched_far(dt, pull):
+@pytest.mark.parametrize("pull", [2, -0.3])
+def test_a_block_on_rollers_is_stretched_far(pull, dt=1.0):
     u, t = vector(domain := box((4, 4))), fem.Constant(domain, 0.0)
     rollers = [gs.Dirichlet(0, at(0), 0), gs.Dirichlet(pull * t, at(1), component=0)]
     energy = rubber(Identity(2) + grad(u)) * dx(degree=2)
     run(at_rest(energy, gs.Equilibrium(u, bcs=rollers), time=t), 1, dt)
     exact = [pull, (narrowing(1 + pull) - 1) / 2]
     assert np.ravel(gs.analysis.probe(u, (1, 1))) == pytest.approx(exact, 1e-9)
+
+
+@slow
+def test_adaptive_steps_stretch_it_as_far():
+    test_a_block_on_rollers_is_stretched_far(2, gs.Adaptive())
 
 
 def gel(domain, **options):
@@ -78,7 +85,6 @@ def gel(domain, **options):
 
 
 @slow
-@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("solver", ["tensor", "direct", "krylov"])
 def test_a_free_gel_swells_evenly_and_does_not_turn(solver):
     flow = gel(domain := box((6, 6), 1, "quadrilateral"))
@@ -88,6 +94,19 @@ def test_a_free_gel_swells_evenly_and_does_not_turn(solver):
     swollen = vector(domain)
     swollen.interpolate(lambda x: 0.2 * (x[:2] - 0.5))
     assert gap(flow.equilibrium_fields[0], swollen) < 1e-7
+
+
+@slow
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("solver", ["tensor", "direct"])
+def test_a_free_gel_swells_alike_on_any_ranks(solver):
+    found = []
+    for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
+        flow = gel(domain := box((6, 6), 1, "quadrilateral", comm))
+        energy = run(flow, 0.01, 0.01, solver=solver).history["energy"]
+        u, x = flow.equilibrium_fields[0], ufl.SpatialCoordinate(domain)
+        found.append([*energy, *(integral(domain, u[i] * x[1] * dx) for i in range(2))])
+    assert found[0] == pytest.approx(found[1], rel=1e-6, abs=1e-9)
 
 
 @slow
