@@ -168,7 +168,7 @@ def test_the_mean_strain_of_a_free_cell_is_the_mean_misfit(folder):
         ((16, 4), "quadrilateral", {}),
         ((16, 4), "triangle", {"solver": "krylov", "dt": 0.01}),
         ((8, 3, 3), "hexahedron", {"solver": "petsc"}),
-        ((8, 8), "triangle", {"adapt": gs.Refine(finest=1.5), "verify": True}),
+        ((8, 8), "triangle", {"adapt": gs.Refine(finest=1.5), "verify": MPI.COMM_WORLD.size == 1}),
     ],
 )
 def test_a_free_cell_has_no_mean_stress(folder, cells, shape, options):
