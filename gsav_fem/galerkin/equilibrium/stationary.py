@@ -162,7 +162,7 @@ class Stationary:
         if (net <= self._no_load).all():
             return
         gross = motions.gross(self._energy.residual(x, unknowns.lift))
-        for k in np.flatnonzero(net > IMBALANCE * gross + self._no_load):
+        for k in np.flatnonzero(net > IMBALANCE * gross + self._no_load).tolist():
             if net[k] <= NO_LOAD * DISTURBANCE * self._inner_forces(x, k):
                 continue
             raise ValueError(
