@@ -68,10 +68,11 @@ class Stabilizer:
         """Σ for the bound on the curvature, or for another curvature."""
         curvature = self.bound if curvature is None else curvature
         least = self._sigma(formula, dt, curvature.tobytes(), self._problem.flipping.tobytes())
+        if self.automatic:
+            return least
         # A diffusivity that varies gets its part, whatever was given.
         rows = zip(self.given.multiples, least.multiples, self._problem.energetic, strict=True)
-        given = self.given._replace(multiples=tuple(a if own else b for a, b, own in rows))
-        return least if self.automatic else given
+        return self.given._replace(multiples=tuple(a if own else b for a, b, own in rows))
 
     def _least(self, formula: Formula, dt: float, curvature: bytes, flipping: bytes) -> Sigma:
         rho = formula.a + sum(h * (-1) ** j for j, h in enumerate(formula.history))
