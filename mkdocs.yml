@@ -21,6 +21,7 @@ nav:
       - equilibrium.md
       - anisotropy.md
       - starts.md
+      - grains.md
       - kinetics.md
       - alloys.md
       - meshes.md

@@ -47,6 +47,7 @@ from .flow.logarithm import xlogx
 from .flow.noise import Noise
 from .flow.normal import normal
 from .galerkin.potentials import foreign
+from .grains.callback import Grains
 from .io.saved import SavedRun, load
 from .meshfiles.reader import read_mesh
 from .method.schemes import ClassicSAV, ExplicitSAV, ImplicitSAV, LagrangeMultiplier
@@ -71,6 +72,7 @@ __all__ = [
     "Exp",
     "ExplicitSAV",
     "GradientFlow",
+    "Grains",
     "ImplicitSAV",
     "InverseLaplacian",
     "LagrangeMultiplier",

@@ -21,6 +21,7 @@ from .control.settings import Adaptive
 from .flow import given
 from .flow.expressions import Expr
 from .flow.gradient_flow import GradientFlow
+from .grains.callback import Grains, tracker_among
 from .io.groups import shared_folder
 from .io.output import Output
 from .linear.assembled.options import Options
@@ -78,8 +79,8 @@ def solve(
             Results without a checkpoint are first moved to `out/earlier_1`, with a warning.
         overwrite: Replace the results in `out`. Files that gsav-fem did not write are kept.
         checkpoint_every: Seconds of wall time between checkpoints, or None for one at the end only.
-        callback: A function, an `At`, a `SteadyState`, or a list of them. A function is called with
-            the `Stepper` on every rank after each step. If it returns `True`, the run stops.
+        callback: A function, `At`, `SteadyState`, `Grains`, or a list of them. A function is called
+            with the `Stepper` on every rank after each step. If it returns `True`, the run stops.
         record: More columns for the history, by name. A value is a UFL form such as `c**2 * dx`, or
             a function of the `Stepper` that returns the same number on every rank.
         solver: The linear solver: "auto", "direct", "krylov", or on a box "tensor". "petsc" and
@@ -118,7 +119,9 @@ def solve(
     if t_end < t_start:
         raise ValueError(f"t_end = {t_end:g} is before t_start = {t_start:g}. Give a later t_end.")
     stops = _output_times(save_at, t_end)
-    callbacks = as_list(callback)
+    # Grains goes first, so that it sees the step itself, and the others see its numbers.
+    callbacks = sorted(as_list(callback), key=lambda each: not isinstance(each, Grains))
+    tracker = tracker_among(callbacks)
     if not all(map(callable, callbacks)):
         raise TypeError("callback must be a function of the stepper, or a list of them.")
     if checkpoint_every is None or checkpoint_every == math.inf:
@@ -136,7 +139,8 @@ def solve(
     records = dict(record) if isinstance(record, Mapping) else {}
     save = extras.checked(save)
     measured = gathered(flow, [*records.values(), *save.values(), stabilizer])
-    saved = extras.Saved(flow, dict(zip(save, measured[len(records) :], strict=False)))
+    save = dict(zip(save, measured[len(records) :], strict=False))
+    saved = extras.Saved(flow, save, tracker.numbers if tracker else None)
     record = dict(zip(records, measured, strict=False)) if records else record
     mesh = flow.mesh  # it keeps the communicator alive
     comm = mesh.comm
@@ -160,11 +164,13 @@ def solve(
             verification = Verification(flow, scheme, resume) if verify else None
             if adapt:
                 called = [each.callback if isinstance(each, At) else each for each in callbacks]
+                called += [each.functions for each in tracker.values] if tracker else []
                 belongings = Belongings(flow, [*measured, *start.values()], called + measured)
                 stack.enter_context(closing(belongings))
                 stepper: Resumable = Adapting(belongings, adapt, flow, dt, scheme, **options)
             else:
                 stepper = Resumable(flow, dt, scheme, **options)
+            stepper.tracker = tracker
             script = verification.script if verification else None
             loop = Loop(stepper, stepper.record(record), output, stops, saved, script)
             loop.begin(resume, settings)

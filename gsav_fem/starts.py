@@ -1,4 +1,4 @@
-"""Starts to fill fields with: round seeds, a polycrystal, and pixels or voxels.
+"""Starts to fill fields with: round seeds, polycrystals, and pixels or voxels.
 
 Each function is collective, and gives the same start on any number of ranks.
 """
@@ -19,18 +19,19 @@ from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
 from .analysis import domain_sizes, seams
-from .arguments import as_list, number, positive
-from .flow.checks import check_field
+from .arguments import number, positive
+from .flow.checks import check_field, on_one_space
 from .flow.colouring import colours
 from .flow.gradient_flow import Periodic, bounding_box
+from .flow.numbering import GIVEN, NONE
 from .flow.recipes import Stroke, paint
-from .io.images import read_pixels
+from .grains.maps import REACH, GrainMap
+from .io.images import read_labels, read_pixels
 from .io.raster import sample
 from .parallel import Array, Indices, on_root
 
-__all__ = ["pixels", "seeds", "voronoi"]
+__all__ = ["labels", "pixels", "seeds", "voronoi"]
 
-REACH = 19  # derived: so many widths from an interface, tanh is 1 to round-off
 NEAREST = 8  # tuned: the grains that may have a part in one node
 FAINT = 0.1  # tuned: two grains with a smaller part in every cell stay apart in one field
 EDGE = 0.1  # tuned: neighbouring pixels that differ by this part of the range lie on an interface
@@ -113,7 +114,7 @@ def voronoi(
     """Fill a few order parameters with many grains. Each is 1 in its grains, and they sum to 1.
 
     Grains that touch get different fields, and grains of one field lie far apart. Two of them
-    merge if they meet later, which more fields make rarer.
+    merge if they meet later, unless `Grains` keeps them apart.
 
     Args:
         fields: scalar Functions, which are changed in place.
@@ -133,9 +134,7 @@ def voronoi(
         >>> len(gs.starts.voronoi(etas, grains=4, width=1))
         4
     """
-    fields, width = as_list(fields), positive("width", width)
-    for field in fields or [None]:
-        check_field(field)
+    fields, width = on_one_space(fields), positive("width", width)
     first, mesh = fields[0], fields[0].function_space.mesh
     if isinstance(grains, Integral):
         positive("grains", grains)
@@ -146,23 +145,24 @@ def voronoi(
     if not len(points) or len(np.unique(points, axis=0)) < len(points):
         raise ValueError("grains must be one or more different points. Remove those that repeat.")
     images, owners = _images(points, seams.periods(first, periodic), first)
-    spaces = dict.fromkeys(field.function_space.ufl_element() for field in fields)
-    if len(spaces) > 1 or any(field.function_space.mesh is not mesh for field in fields):
-        raise ValueError("The fields are on different spaces. Make them all on one.")
     crystal = _Polycrystal(images, owners, width, len(fields))
     for i, field in enumerate(fields):
         paint(field, Stroke(partial(crystal.fill, i), crystal.distance, width))
-    chosen = crystal.chosen
+        GIVEN[field] = partial(crystal.numbers_at, i)
     if not crystal.apart:
-        count = sum(len(domain_sizes(field, 0.5, periodic=periodic)) for field in fields)
-        if count < len(chosen):
-            warnings.warn(
-                f"Only {count} of the {len(chosen)} grains are distinct: some are very small, or "
-                "have merged in one field. Give more fields, or a smaller width and a finer mesh. "
-                "With adapt, only the count on the refined mesh matters.",
-                stacklevel=2,
-            )
-    return chosen
+        _warn_of_mergers(fields, len(crystal.chosen), periodic)
+    return crystal.chosen
+
+
+def _warn_of_mergers(fields: list[fem.Function], grains: int, periodic: Periodic | None) -> None:
+    count = sum(len(domain_sizes(field, 0.5, periodic=periodic)) for field in fields)
+    if count < grains:
+        warnings.warn(
+            f"Only {count} of the {grains} grains are distinct: some are very small, or "
+            "have merged in one field. Give more fields, or a smaller width and a finer mesh. "
+            "With adapt, only the count on the refined mesh matters.",
+            stacklevel=3,
+        )
 
 
 class _Polycrystal:
@@ -193,6 +193,10 @@ class _Polycrystal:
         gaps = KDTree(self._images).query(x, [1, 2])[0]
         return np.asarray(gaps[:, 1] - gaps[:, 0]) / 2
 
+    def numbers_at(self, i: int, x: Array) -> Indices:
+        grains = self._owners[KDTree(self._images).query(x)[1]]
+        return np.where(self.chosen[grains] == i, grains, NONE)
+
     def _deal(self, touching: list[Indices], close: list[Indices]) -> tuple[Indices, bool]:
         """The field of each grain, and whether close grains are all in different ones."""
         grains, chosen = (self._images, self._owners, self._count), self.chosen
@@ -208,6 +212,58 @@ class _Polycrystal:
             except ValueError:
                 return chosen, False
         return chosen, True
+
+
+def labels(
+    fields: Sequence[fem.Function],
+    array: ArrayLike | str | os.PathLike[str],
+    *,
+    width: float | None = None,
+    periodic: Periodic | None = None,
+) -> dict[int, int]:
+    """Fill a few order parameters from a map of grain numbers, as `voronoi` does from centres.
+
+    The map is stretched over the mesh's bounding box. `Grains` keeps its numbers.
+
+    Args:
+        fields: scalar Functions, which are changed in place.
+        array: whole numbers from 0 up, indexed by x, y and z in this order, or a `.npy` file of
+            them. Or an image file, in which each grey or colour is one grain.
+        width: a boundary has the profile ½[1 − tanh(distance/width)]. Give that of your energy. By
+            default it is that of a pixel, or the distance between nodes if that is more.
+        periodic: as in `GradientFlow`. By default that of the fields' flow, if they have one yet.
+
+    Returns:
+        For each grain's number, the index of its field.
+
+    Raises:
+        FileNotFoundError, TypeError, ValueError: if the map cannot be read or does not fit the
+            mesh, or if the fields are too few.
+
+    Example:
+        >>> etas = [fem.Function(V, name=f"eta{i}") for i in range(4)]
+        >>> list(gs.starts.labels(etas, [[7, 7], [8, 9]], width=1.5))
+        [7, 8, 9]
+    """
+    fields = on_one_space(fields)
+    V = fields[0].function_space
+    if isinstance(array, str | os.PathLike):
+        array = on_root(V.mesh.comm, partial(read_labels, Path(array).expanduser()))
+    numbers, box = _fitting(array, V.mesh), np.array(bounding_box(V.mesh))
+    if (numbers < 0).any() or (numbers != np.floor(numbers)).any():
+        raise ValueError("The numbers of grains must be whole, and not negative. Renumber them.")
+    periods, sides = seams.periods(fields[0], periodic), (box[1] - box[0])[: numbers.ndim]
+    if (np.count_nonzero(periods, axis=1) > 1).any():
+        raise ValueError("A map of grains can repeat only along the axes. Use voronoi.")
+    spacing = (sides.prod() / V.dofmap.index_map.size_global) ** (1 / numbers.ndim)
+    width = positive("width", max(*sides / numbers.shape, spacing) if width is None else width)
+    crystal = GrainMap(numbers.astype(int), box, periods, width, len(fields))
+    for i, field in enumerate(fields):
+        paint(field, Stroke(partial(crystal.fill, i), crystal.distance, width))
+        GIVEN[field] = partial(crystal.numbers_at, i)
+    if not crystal.apart:
+        _warn_of_mergers(fields, len(crystal.chosen), periodic)
+    return dict(zip(crystal.numbers.tolist(), crystal.chosen.tolist(), strict=True))
 
 
 def pixels(
@@ -238,15 +294,7 @@ def pixels(
         data, doubt = on_root(mesh.comm, lambda: read_pixels(path))
         if doubt:
             warnings.warn(f"{path}: {doubt}", stacklevel=2)
-    values, dim = np.asarray(data), mesh.geometry.dim
-    if values.ndim != dim or not values.size:
-        raise ValueError(
-            f"The mesh has {dim} axes, but the data has the shape {values.shape}. Give one number "
-            "for each pixel or voxel."
-        )
-    if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
-        raise ValueError("The data must be real, finite numbers. Replace any NaN in it.")
-    values, (low, high) = values.astype(float), bounding_box(mesh)
+    values, dim, (low, high) = _fitting(data, mesh), mesh.geometry.dim, bounding_box(mesh)
     sides = (high - low)[:dim] / values.shape
 
     def fill(field: fem.Function) -> None:
@@ -262,6 +310,19 @@ def pixels(
         return np.asarray(edges().query(x[:, :dim], distance_upper_bound=2 * reach)[0])
 
     paint(field, Stroke(fill, distance, max(blur, float(sides.min()))))
+
+
+def _fitting(data: ArrayLike, mesh: Mesh) -> Array:
+    """Pixels or voxels, as floats."""
+    values, dim = np.asarray(data), mesh.geometry.dim
+    if values.ndim != dim or not values.size:
+        raise ValueError(
+            f"The mesh has {dim} axes, but the data has the shape {values.shape}. Give one number "
+            "for each pixel or voxel."
+        )
+    if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+        raise ValueError("The data must be real, finite numbers. Replace any NaN in it.")
+    return values.astype(float)
 
 
 def _points(given: ArrayLike, field: fem.Function) -> Array:

@@ -21,6 +21,7 @@ MAY_IMPORT = {
     "run": {"flow", "galerkin", "linear", "system", "method", "control", "checks", "io", "adapt"},
     "adapt": {"flow", "galerkin", "io", "analysis"},
     "verify": {"flow", "galerkin", "method", "control", "io", "adapt", "run"},
+    "grains": {"flow", "galerkin", "system", "io", "analysis", "run"},
     "io": {"flow"},
     "meshfiles": set(),
     "analysis": {"flow", "io"},

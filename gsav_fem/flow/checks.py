@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ..arguments import number, positive
+from ..arguments import as_list, number, positive
 from ..parallel import reduce
 from .expressions import Expr, owned_cells, tabulator
 
@@ -27,6 +27,17 @@ def is_lagrange(field: fem.Function) -> bool:
 def is_whole(function: fem.Function) -> bool:
     """Whether it has one value for the whole mesh."""
     return bool(function.ufl_element().is_real)
+
+
+def on_one_space(given: Any) -> list[fem.Function]:
+    """The order parameters of a polycrystal, as a list."""
+    fields = as_list(given)
+    for field in fields or [None]:
+        check_field(field)
+    spaces = {(f.function_space.ufl_element(), id(f.function_space.mesh)) for f in fields}
+    if len(spaces) > 1:
+        raise ValueError("The fields are on different spaces. Make them all on one.")
+    return fields
 
 
 def check_field(field: Any, equilibrium: bool = False) -> None:

@@ -34,6 +34,34 @@ def read_pixels(path: Path) -> Picture:
         ) from None
 
 
+def read_labels(path: Path) -> np.ndarray:
+    """The whole numbers that a file holds. A colour is the number 0xRRGGBB."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    try:
+        if path.suffix.lower() == ".npy":
+            return np.asarray(np.load(path, allow_pickle=False))
+        with Image.open(path) as image:
+            if image.format in ("JPEG", "MPO"):
+                raise Refused("a JPEG blurs the numbers")
+            frames = ImageSequence.Iterator(image)
+            layers = [_labels(f) for f in frames if image.format != "TIFF" or tiff.is_layer(f)]
+        return np.stack(layers, axis=-1) if len(layers) > 1 else layers[0]
+    except Exception as error:  # each decoder has errors of its own for a damaged file
+        raise ValueError(
+            f"Cannot read {path} as a map of grains ({error}). Save it as PNG, TIFF or .npy."
+        ) from None
+
+
+def _labels(frame: Image.Image) -> np.ndarray:
+    upright = ImageOps.exif_transpose(frame)
+    if len(upright.getbands()) > 1:
+        colours = np.asarray(upright.convert("RGB"), dtype=int)
+        grey = not np.ptp(colours, axis=2).any()
+        return (colours @ ([1, 0, 0] if grey else [2**16, 2**8, 1]))[::-1].T
+    return np.asarray(upright)[::-1].T
+
+
 def _tiff_pages(path: Path) -> list[Page]:
     try:
         return tiff.pages(path) or _pages(path)

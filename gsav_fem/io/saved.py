@@ -13,6 +13,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..arguments import number
+from ..flow import numbering
 from ..flow.periods import remember
 from ..parallel import Array, on_root
 from .frames import Frame, read_frame, read_index, read_names
@@ -104,6 +105,10 @@ class SavedRun:
         kind = self.settings.get("computed fields", {}).get(name, kind)
         field = self._meshes[found].function(name, values[0] if values else None, *kind)
         remember(field, problem.get("periodic", []))
+        if numbering.SAVED in self.names:
+            numbering.GIVEN[field] = lambda x: numbering.of_function(
+                self.field(numbering.SAVED, t), x
+            )
         return field
 
     def _saved_time(self, t: float | None) -> float:

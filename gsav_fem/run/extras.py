@@ -1,13 +1,13 @@
 """`save=`: expressions that are written beside the fields."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
 
-from ..flow import given
+from ..flow import given, numbering
 from ..flow.checks import is_whole
 from ..flow.expressions import Expr, terminals
 from ..flow.gradient_flow import GradientFlow
@@ -31,11 +31,21 @@ class Saved:
         functions: by name, with the fields that have dynamics first.
     """
 
-    def __init__(self, flow: GradientFlow, save: Mapping[str, Expr]) -> None:
+    def __init__(
+        self,
+        flow: GradientFlow,
+        save: Mapping[str, Expr],
+        grains: Callable[[], fem.Function] | None = None,
+    ) -> None:
         self._flow, own = flow, flow.fields + flow.equilibrium_fields
         self.functions = dict(zip(distinct([field.name for field in own]), own, strict=True))
         for name in self.functions.keys() & save.keys():
             raise ValueError(f"{name!r} in save is the name of a field. Choose another.")
+        if grains and numbering.SAVED in {*self.functions, *save}:
+            raise ValueError(
+                f"Grains saves the field {numbering.SAVED!r}. Give yours another name."
+            )
+        self._grains = {numbering.SAVED: grains} if grains else {}
         self._exprs = {name: f for name, f in self.functions.items() if is_whole(f)} | dict(save)
         self._compiled: dict[str, fem.Expression] = {}
         self._mesh = None
@@ -43,7 +53,7 @@ class Saved:
     @property
     def settings(self) -> dict[str, dict[str, list[int]]]:
         """The degree and the components of each expression, for `load`."""
-        own = {name: self.functions[name] for name in self._exprs}
+        own = {name: self.functions[name] for name in [*self._exprs, *self._grains]}
         kinds = {name: [f.ufl_element().degree, sum(f.ufl_shape)] for name, f in own.items()}
         return {"computed fields": kinds} if kinds else {}
 
@@ -60,10 +70,13 @@ class Saved:
                 self._compiled[name] = given.on(
                     expr, space.element.interpolation_points, mesh, "save"
                 )
+            self.functions |= {name: numbers() for name, numbers in self._grains.items()}
         for name, expression in self._compiled.items():
             given.check_calls(self._exprs[name], self.functions[name].function_space, repr(name))
             self.functions[name].interpolate(expression)
             self.functions[name].x.scatter_forward()
+        for name, numbers in self._grains.items():
+            self.functions[name].x.array[:] = numbers().x.array
 
 
 def _is_continuous(expr: Expr) -> bool:

@@ -54,6 +54,12 @@ def hand_over(old: Parting, driver: Driver, transfer: Transfer) -> None:
         _shift(driver, surprise - rows[-1])
 
 
+def rearrange(driver: Driver) -> None:
+    """Go on from a state that was mapped on its own mesh. The jump of the energy is work."""
+    _shift(driver, 0.0)
+    driver.commit(driver.state)
+
+
 def _carried(
     rows: list[Array],
     old: DiscreteField,

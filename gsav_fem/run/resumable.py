@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from dolfinx import fem
 
 from ..adapt.leaves import Leaves
 from ..control.goal import Goal
@@ -19,7 +20,7 @@ from .identity import identity
 from .inputs import Changes, Inputs
 from .memory import Memory
 from .recorder import Record, Recorder
-from .stepper import Stepper, quiet
+from .stepper import Move, Stepper, quiet
 
 
 class Moment(NamedTuple):
@@ -30,28 +31,52 @@ class Moment(NamedTuple):
     inputs: list[Array]
 
 
+class Tracker(Protocol):
+    """Follows grains. Their numbers belong to the run, and so to its files."""
+
+    def follow(self, stepper: Stepper) -> None: ...
+
+    def numbers(self) -> fem.Function: ...
+
+    def memory(self) -> dict[str, Any]: ...
+
+    def recall(self, memory: dict[str, Any] | None) -> None: ...
+
+
 class Resumable(Stepper):
     """Made without reading the fields, which mean nothing if a checkpoint is to be restored."""
 
     _past: Observables | None = None  # what a record sees in place of the last step
+    tracker: Tracker | None = None
+    moved: tuple[Move, ...] = ()  # since the last step
 
     def _begin(self, t: float) -> None:
         self._t_start = t
 
     def advance(self, goal: Goal) -> None:
         """One step of a longer run."""
+        self.moved = ()
         self._advance(goal)
 
     def start(self) -> None:
-        with quiet():
-            self._restart(self._t_start)
-        self._write(self._driver.newest, self.t)
+        super()._begin(self._t_start)
+        if self.tracker:
+            self.tracker.follow(self)
+            super()._begin(self._t_start)  # what that has moved is part of the start
+
+    def make(self, move: Move) -> None:
+        """Repeat a move of another run."""
+        self._rearrange(move, lambda: None)
+
+    def _rearrange(self, move: Move | None, repaint: Callable[[], None]) -> None:
+        super()._rearrange(move, repaint)
+        self.moved += (move,) if move else ()
 
     @property
     def driven(self) -> bool:
         """Whether anything in the flow can do work on it."""
-        problem = self._problem
-        return problem.driven or problem.heated or problem.steerable or bool(problem.controls)
+        problem, others = self._problem, bool(self._problem.controls or self.tracker)
+        return problem.driven or problem.heated or problem.steerable or others
 
     @property
     def fixed_step(self) -> float:
@@ -146,6 +171,8 @@ class Resumable(Stepper):
         (rows, numbers), problem = self._driver.memory(), self._problem
         if changed:
             numbers |= {"steered": problem.steered(), "rebound": problem.rebound()}
+        if self.tracker:
+            numbers |= {"grains": self.tracker.memory()}
         fields = [function.x.array.copy() for function in self.flow.fields]
         return Moment(Memory(rows, _plain(numbers)), fields, self._inputs.copies())
 
@@ -200,6 +227,8 @@ class Resumable(Stepper):
                 self._recall(snapshot)
             else:
                 self._write(self._driver.newest, self.t)
+        if self.tracker:
+            self.tracker.recall(memory.get("grains"))
 
     def _made_alike(self, memory: dict[str, Any]) -> bool:
         """Another step or scheme cannot use the older levels. Nor can another quadrature."""

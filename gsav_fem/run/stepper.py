@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, fields
 from functools import cache
@@ -37,11 +37,15 @@ from . import garbage
 from .converged import Converged
 from .driver import Driver
 from .fixed import Fixed
+from .handover import rearrange
 from .named import Named
 from .thermal import Thermal
 
 # Tuned: a quadratic energy this many times its round-off below zero is indefinite.
 NEGATIVE_ENERGY = 1e3
+
+# For a system, the linear map that takes grains to other fields.
+type Move = Callable[[System], Callable[[Array], Array]]
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -146,7 +150,8 @@ class Stepper:
             self._begin(t_start)
 
     def _begin(self, t: float) -> None:
-        self._restart(t)
+        with quiet():
+            self._restart(t)
         self._write(self._driver.newest, t)
 
     def _build(self, warned: bool = False) -> None:
@@ -238,6 +243,34 @@ class Stepper:
             self._restart(self.t, self._driver.observables.net_energy)
         elif steered:
             self._driver.follow_inputs()
+
+    def _inspect(self, check: Callable[[System, Array], None]) -> None:
+        """Let a check evaluate the flow's terms, near the present nodal values."""
+        with quiet():
+            self._take_changes()
+            try:
+                check(self._driver.system, self._driver.newest)
+            finally:
+                self._write(self._driver.newest, self.t)
+
+    def _rearrange(self, move: Move | None, repaint: Callable[[], None]) -> None:
+        """Change how the solution is held, and not what it is. So the steps keep their past.
+
+        `repaint` changes the flow's inputs to suit the fields.
+        """
+        driver = self._driver
+        with quiet():
+            self._take_changes()
+            if move:
+                driver.state = driver.state.mapped(move(driver.system))
+                self._write(driver.newest, self.t)
+            repaint()
+            self._problem.outside_changes()  # takes in the inputs
+            if move:
+                rearrange(driver)
+                self._diagnoses.restart()
+            driver.follow_potentials()
+            self._write(driver.newest, self.t)
 
     @property
     def t(self) -> float:

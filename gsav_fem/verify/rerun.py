@@ -100,6 +100,8 @@ def _advance(stepper: Resumable, t: float, t_end: float, land: bool) -> None:
 
 def _replay(event: Event, stepper: Resumable) -> None:
     flow, leaves = stepper.flow, stepper.leaves
+    for move in event.moves:
+        stepper.make(move)
     inputs = inputs_of(flow) if event.inputs else []
     for i, values in event.inputs.items():
         if isinstance(values, Values):

@@ -17,6 +17,7 @@ from ..flow.recipes import Stroke
 from ..galerkin.watch import storage
 from ..parallel import Array, Indices, reduce
 from ..run.resumable import Resumable
+from ..run.stepper import Move
 from .twin import inputs_of
 
 
@@ -48,6 +49,7 @@ class Event:
     """All that happened between two steps, in this order. Keys number the inputs or the fields."""
 
     t: float
+    moves: tuple[Move, ...] = ()
     inputs: dict[int, Array | Values] = field(default_factory=dict)
     jumps: dict[int, Values] = field(default_factory=dict)
     codes: Indices | None = None
@@ -55,7 +57,7 @@ class Event:
 
     @property
     def changes_the_flow(self) -> bool:
-        return bool(self.inputs or self.jumps or self.strokes)
+        return bool(self.moves or self.inputs or self.jumps or self.strokes)
 
 
 class Script:
@@ -73,9 +75,13 @@ class Script:
         self._stepper, self._leaves = stepper, stepper.leaves
         self.first = self._leaves.codes() if self._leaves else None
         self._remember()
+        if stepper.tracker:  # it has seen the start, and may have changed any input
+            self._copies = [np.full_like(copy, np.nan) for copy in self._copies]
+            self.after_callbacks()
 
     def after_callbacks(self) -> None:
-        stepper, flow, event = self._stepper, self._stepper.flow, Event(self._stepper.t)
+        stepper, flow = self._stepper, self._stepper.flow
+        event, stepper.moved = Event(stepper.t, stepper.moved), ()
         pairs = zip(self._inputs, self._copies, strict=True)
         changed = [storage(each).tobytes() != copy.tobytes() for each, copy in pairs]
         for i in np.flatnonzero(reduce(flow.mesh.comm, changed)).tolist() if changed else ():

@@ -1,0 +1,1 @@
+"""Many grains on a few fields: finding them, numbering them, and keeping them apart."""

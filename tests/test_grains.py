@@ -1,0 +1,276 @@
+"""Grains keeps the grains of one field apart, and follows each by its number."""
+
+import gsav_fem as gs
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from PIL import Image
+from ufl import dx, grad, inner
+
+from problems import WORLD, box, field, integral, run
+
+WIDTH = 1.2
+QUADS = "quadrilateral"
+
+
+def fields(count, domain, degree=4):
+    space = fem.functionspace(domain, ("Lagrange", degree))
+    return [fem.Function(space, name=f"eta{i}") for i in range(count)]
+
+
+def polycrystal(count, grains=30, cells=20, degree=5, seed=0):
+    etas = fields(count, box((cells, cells), 4 * cells, QUADS), degree)
+    gs.starts.voronoi(etas, grains, width=WIDTH, seed=seed, periodic=True)
+    return etas, gs.models.grain_growth(etas, width=WIDTH, periodic=True, lumped=True)
+
+
+def slabs(count=3, cells=40, gain=(1, 0, 1), order=(0, 1, 0), tilt=lambda i: 1, **options):
+    """Three grains in a row. The outer ones share a field, and grow by their stored energy."""
+    etas = fields(count, box((cells,), 60))
+    x = etas[0].function_space.tabulate_dof_coordinates()[:, 0]
+    left, right = ((1 - np.tanh(s * (x - at) / WIDTH)) / 2 for s, at in ((1, 20), (-1, 38)))
+    for i, part in zip(order, (left, 1 - left - right, right), strict=True):
+        etas[i].x.array[:] += part
+    grains = gs.Grains(etas)
+    # Grains that no start has numbered go by field, and then by position.
+    stored = grains.values([gain[k] for k in np.argsort(order, kind="stable")])
+    squares = sum(eta**2 for eta in etas)
+    plain = gs.models.grain_growth(etas, width=WIDTH)
+    drive = sum(tilt(i) * s * e**2 for i, (s, e) in enumerate(zip(stored, etas, strict=True)))
+    potential = [*plain.potential, -0.1 * drive / squares * dx]
+    return etas, grains, gs.GradientFlow(plain.dynamics, plain.quadratic, potential, **options)
+
+
+def alike(a, b, tolerance):
+    return a.keys() == b.keys() and a == pytest.approx(b, rel=tolerance)
+
+
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize("shape, degree", [(QUADS, 4), ("triangle", 3)])
+def test_bricks_have_their_sizes_centres_and_neighbours_across_seams(shape, degree):
+    bricks = np.arange(10, 26).reshape(4, 4).repeat(20, 0).repeat(20, 1)
+    bricks[:, 20:40], bricks[:, 60:] = (np.roll(bricks[:, k : k + 20], 10, 0) for k in (20, 60))
+    etas = fields(8, box((16, 16), 40, shape), degree)
+    gs.starts.labels(etas, np.roll(bricks, (4, 6), (0, 1)), width=1, periodic=True)
+    grains = gs.Grains(etas, periodic=True)
+    assert alike(grains.sizes(), dict.fromkeys(range(10, 26), 100), 3e-3)
+    assert grains.centres()[10] == pytest.approx([7, 8], abs=0.05)
+    assert grains.centres()[25] == pytest.approx([2, 38], abs=0.05)
+    assert grains.neighbours()[10] == [11, 13, 14, 22, 23, 25]
+    assert {len(each) for each in grains.neighbours().values()} == {6}
+
+
+@pytest.mark.ranks(1, 2)
+def test_balls_in_a_melt_have_their_volumes():
+    (eta,) = fields(1, box((6, 6, 6), 24, "hexahedron"))
+    gs.starts.seeds(eta, [(0, 0, 0), (24, 24, 24)], [12, 15], width=1)
+    grains = gs.Grains([eta])
+    assert alike(grains.sizes(), {0: np.pi / 6 * 12**3, 1: np.pi / 6 * 15**3}, 0.01)
+    assert grains.centres()[0] == pytest.approx([3 / 8 * 12] * 3, rel=0.01)
+    assert grains.neighbours() == {0: [], 1: []}
+
+
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize("dt", [gs.Adaptive(), 0.2])
+def test_a_grain_moves_with_its_value_and_its_past(dt):
+    results, sizes = [], []
+    for order in ((0, 1, 0), (0, 1, 2)):
+        _, grains, flow = slabs(order=order, gain=(1, 0, 1.5))
+        results.append(run(flow, 90, dt, callback=grains))
+        sizes.append(sorted(grains.sizes().values()))
+        assert grains.moves == (order[2] == 0)
+    assert len(sizes[0]) == 2 and sizes[0] == pytest.approx(sizes[1], rel=1e-3)
+    assert results[0].stats.steps <= 1.2 * results[1].stats.steps
+    history = results[0].history
+    assert history["energy"][-1] == pytest.approx(results[1].history["energy"][-1], rel=1e-3)
+    assert np.abs(history["work"]).max() < 5e-3  # of tails that overlap; a boundary has 1
+
+
+def test_a_loop_of_ones_own_moves_grains_too():
+    _, grains, flow = slabs()
+    stepper = gs.Stepper(flow, gs.Adaptive())
+    while stepper.t < 100:
+        grains(stepper)
+        stepper.step(100)
+    assert alike(grains.sizes(), {0: 29, 1: 31}, 2e-3)
+
+
+@pytest.mark.ranks(1, 2)
+def test_grains_never_merge_in_silence():
+    _, grains, flow = slabs(count=2)
+    with pytest.warns(gs.AccuracyWarning) as caught:
+        run(flow, 100, callback=grains)
+    first, second = (str(each.message) for each in caught)
+    assert "grains 0 and 1 almost touch" in first and "3 fields would do" in first
+    assert "Grains 0 and 1 have merged" in second
+    assert alike(grains.sizes(), {0: 60}, 1e-6)
+
+
+@pytest.mark.ranks(1, 2)
+def test_too_few_fields_are_told_how_many_would_do():
+    def start(count):
+        etas = fields(count, box((40,), 60))
+        gs.starts.seeds(etas[0], [[20], [32]], 5, width=WIDTH)
+        gs.starts.seeds(etas[1], [[26]], 1.5, width=WIDTH)
+        gs.starts.seeds(etas[1], [[8], [44]], 7, width=WIDTH, add=True)
+        grains = gs.Grains(etas)
+        run(gs.models.grain_growth(etas, width=WIDTH), 0, callback=grains)
+        return grains
+
+    with pytest.raises(ValueError, match=r"2 fields are too few .* 3 fields would do"):
+        start(2)
+    assert len(start(3).sizes()) == 5
+
+
+def test_grains_of_a_map_that_meet_at_a_corner_get_different_fields():
+    etas, board = fields(4, box((10, 10), 40, QUADS)), np.arange(16).reshape(4, 4)
+    chosen = gs.starts.labels(etas, board, width=WIDTH)
+    assert len({chosen[number] for number in (5, 6, 9, 10)}) == 4
+    assert alike(gs.Grains(etas).sizes(), dict.fromkeys(range(16), 100), 0.01)
+
+
+@pytest.mark.parametrize("what", ["energy", "mobility", "varying mobility", "source", "wall"])
+def test_fields_that_differ_get_no_moves(what):
+    etas, grains, flow = slabs(tilt=lambda i: 1 + 0.01 * i * (what == "energy"))
+    x = ufl.SpatialCoordinate(flow.mesh)[0]
+    last = {
+        "mobility": {"mobility": 1.1},
+        "varying mobility": {"mobility": 1 - x / 600},
+        "source": {"source": 1e-4 * etas[2] + 1e-6},
+        "wall": {"bcs": [gs.Dirichlet(0, lambda x: x[0] < 1e-9)]},
+    }.get(what, {})
+    dynamics = [*map(gs.Nonconserved, etas[:2]), gs.Nonconserved(etas[2], **last)]
+    with pytest.raises(ValueError, match="the fields differ in their"):
+        run(gs.GradientFlow(dynamics, flow.quadratic, flow.potential), 100, callback=grains)
+    assert len(grains.sizes()) == 3
+
+
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize("adapt", [None, pytest.param(gs.Refine(), marks=pytest.mark.slow)])
+def test_numbers_last_through_a_restart_and_load(tmp_path, adapt):
+    out = WORLD.bcast(tmp_path)
+
+    def part(name, t_end, **options):
+        _, grains, flow = slabs(order=(1, 0, 1), gain=(1, 0, 1.5))
+        record = {"left": lambda _: grains.sizes()[1]}
+        options |= {"out": out / name, "save_at": [20, 60], "record": record, "adapt": adapt}
+        return grains, run(flow, t_end, callback=grains, **options).history
+
+    whole, history = part("whole", 90)
+    part("parts", 20)
+    part("parts", 60, resume=True)
+    resumed, again = part("parts", 90, resume=True)
+    assert whole.sizes().keys() == {1, 2} and resumed.moves == 1
+    assert alike(resumed.sizes(), whole.sizes(), 1e-4)
+    assert again["left"][-1] == pytest.approx(history["left"][-1], rel=1e-4)
+    saved = gs.load(out / "parts")
+    loaded = gs.Grains([saved.field(f"eta{i}") for i in range(3)])
+    assert alike(loaded.sizes(), resumed.sizes(), 1e-9)
+
+
+def test_a_new_grain_gets_an_unused_number_and_needs_a_value():
+    def nucleate(_):
+        gs.starts.seeds(etas[2], [[8]], 4, width=WIDTH, add=True)
+        etas[0].x.array[:] *= 1 - etas[2].x.array
+
+    etas, grains, flow = slabs()
+    with pytest.raises(ValueError, match="Grain 3 has no value"):
+        run(flow, 5, callback=[gs.At(1, nucleate), grains])
+    # It has cut grain 0 in two, and both parts are still that grain.
+    assert grains.neighbours() == {0: [2, 3], 1: [2], 2: [0, 1], 3: [0]}
+
+
+def test_a_tensor_follows_its_grain():
+    etas = fields(4, domain := box((12, 12), 48, QUADS))
+    gs.starts.voronoi(etas, 6, width=WIDTH, seed=1)
+    grains, given = gs.Grains(etas), np.random.default_rng(0).normal(size=(6, 2, 2))
+    pairs = zip(grains.values(given), etas, strict=True)
+    mean = sum(value[0, 1] * eta**2 for value, eta in pairs) / sum(eta**2 for eta in etas)
+    exact = sum(given[number, 0, 1] * size for number, size in grains.sizes().items())
+    assert integral(domain, mean * dx(degree=8)) == pytest.approx(exact, abs=1)
+
+
+@pytest.mark.parametrize("kind", ["grey", "sixteen", "palette", "colour", "npy"])
+def test_a_map_keeps_its_numbers_in_any_file(tmp_path, kind):
+    numbers = {"sixteen": [3, 700, 60000], "colour": [0x0000FF, 0x004C00, 0xFF0000]}
+    a, b, c = numbers = numbers.get(kind, [3, 4, 200])
+    rows = np.array([[a, a], [b, c]]).repeat(8, 0).repeat(8, 1)  # from the top
+    path = tmp_path / ("map.npy" if kind == "npy" else "map.png")
+    if kind == "npy":
+        np.save(path, rows[::-1].T)
+    else:
+        pixels = rows[..., None] >> [16, 8, 0] if kind == "colour" else rows
+        image = Image.fromarray(pixels.astype("u2" if kind == "sixteen" else "u1"))
+        if kind == "palette":
+            image.putpalette(bytes(np.random.default_rng(0).integers(0, 256, 768, "u1")))
+        image.save(path)
+    etas = fields(3, box((8, 8), 32, QUADS))
+    assert list(gs.starts.labels(etas, path, width=1.5)) == numbers
+    centres = gs.Grains(etas).centres()
+    assert [*centres[a], *centres[c]] == pytest.approx([16, 24, 24, 8], abs=0.3)
+
+
+def test_bad_input_is_explained():
+    etas, grains, flow = slabs()
+    for message, call in {
+        "twice among": lambda: gs.Grains(etas[:1] * 2),
+        "different spaces": lambda: gs.Grains([etas[0], field(flow.mesh)]),
+        "has no dynamics": lambda: run(flow, 1, callback=gs.Grains(fields(1, flow.mesh))),
+        "only one Grains": lambda: run(flow, 1, callback=[grains, gs.Grains(etas)]),
+        "must be passed to solve": lambda: run(flow, 1, callback=lambda s: grains(s)),
+        "None of the grains": lambda: grains.values({7: 1.0}),
+        "finite values": lambda: grains.values([1, np.nan, 2]),
+        "must be whole": lambda: gs.starts.labels(etas, [0.5, 1]),
+        "has 1 axes": lambda: gs.starts.labels(etas, [[0, 1]]),
+    }.items():
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()
+
+
+@pytest.mark.slow
+def test_verify_repeats_the_moves():
+    errors = []
+    for order in ((0, 1, 0), (0, 1, 2)):
+        _, grains, flow = slabs(order=order, cells=20, gain=(1, 0, 1.5))
+        errors.append(run(flow, 58, callback=grains, verify=True).errors["eta1"].space)
+        assert grains.moves == (order[2] == 0)
+    assert errors[0] == pytest.approx(errors[1], rel=0.3)
+
+
+@pytest.mark.slow
+def test_a_conserved_field_gets_no_moves():
+    etas = fields(2, box((40,), 60))
+    gs.starts.seeds(etas[0], [[20], [34]], 5, width=WIDTH)
+    energy = sum(inner(grad(eta), grad(eta)) for eta in etas) * dx
+    with pytest.raises(ValueError, match="needs Nonconserved"):
+        run(gs.GradientFlow([*map(gs.Conserved, etas)], energy), 1, callback=gs.Grains(etas))
+
+
+@pytest.mark.slow
+def test_eight_fields_do_the_work_of_thirty():
+    found = {}
+    for count in (8, 30):
+        etas, flow = polycrystal(count, cells=16, degree=4, seed=2)
+        grains = gs.Grains(etas)
+        found[count] = run(flow, 120, callback=grains).stats.steps, grains.sizes(), grains.moves
+    assert found[8][2] > 0 == found[30][2]
+    assert len(found[8][1]) < 25 and alike(found[8][1], found[30][1], 0.01)
+    assert found[8][0] <= 1.2 * found[30][0]
+
+
+@pytest.mark.slow
+def test_grains_obey_von_neumanns_law():
+    """dA/dt = (π/3)(n − 6), between two times at which a grain has the same neighbours."""
+    etas, flow = polycrystal(8, cells=28)
+    grains, seen, gap = gs.Grains(etas), [], 10
+    look = gs.At(range(30, 130, gap), lambda _: seen.append((grains.sizes(), grains.neighbours())))
+    run(flow, 120, callback=[grains, look])
+    rows = [
+        (len(others) - 6, (after[0][n] - before[0][n]) / gap)
+        for before, after in zip(seen, seen[1:], strict=False)
+        for n, others in after[1].items()
+        if others == before[1][n]
+    ]
+    assert len(rows) > 100
+    assert np.polyfit(*np.transpose(rows), 1)[0] == pytest.approx(np.pi / 3, rel=0.05)
