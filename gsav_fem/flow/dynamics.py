@@ -6,6 +6,7 @@ from functools import cached_property
 from numbers import Number
 from typing import Any, ClassVar
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -29,14 +30,19 @@ class Dynamics:
     flux: Expr | None = None
     bcs: Sequence[fem.DirichletBC | Dirichlet] = ()
     noise: Noise | None = None
+    bounds: tuple[float | Expr | None, float | Expr | None] = (None, None)
+    irreversible: bool = False
+    simplex: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "mobility", shallow(as_tensor(self.mobility)))
         object.__setattr__(self, "source", shallow(self.source))
         if not isinstance(self.noise, Noise | None):
             raise TypeError(f"noise must be Noise(kT), not {type(self.noise).__name__}.")
-        if isinstance(self, Conserved) and isinstance(self.field, list | tuple) and self.field:
-            check_expression("mobility", self.mobility, [(), (len(self.field),) * 2])
+        self._check_limits()
+        if isinstance(self, Conserved | Nonconserved) and self._is_list:
+            matrix = [(len(self.field),) * 2] * isinstance(self, Conserved)
+            check_expression("mobility", self.mobility, [(), *matrix])
         else:
             self._check_single()
         for mobility in self.split()[1]:
@@ -44,11 +50,12 @@ class Dynamics:
 
     def split(self) -> tuple[list["Dynamics"], list[Mobility]]:
         """Dynamics for each field by itself, and the mobilities, which replace theirs."""
-        if not isinstance(self.field, list | tuple):
+        if not self._is_list:
             return [self], [Mobility([self.field], self.mobility)]
         columns = map(self._for_each, ("source", "flux", "bcs"))
-        members: list[Dynamics] = [
-            Conserved(field, source=source, flux=flux, bcs=bcs, noise=self.noise)
+        shared: dict[str, Any] = {n: getattr(self, n) for n in ("noise", "bounds", "irreversible")}
+        members = [
+            type(self)(field, source=source, flux=flux, bcs=bcs, **shared)
             for field, source, flux, bcs in zip(self.field, *columns, strict=True)
         ]
         mobility: Expr = self.mobility
@@ -57,6 +64,47 @@ class Dynamics:
         if getattr(mobility, "ufl_shape", ()):
             return members, [Mobility(self.field, mobility)]
         return members, [Mobility([field], mobility) for field in self.field]
+
+    @property
+    def _is_list(self) -> bool:
+        return isinstance(self.field, list | tuple) and bool(self.field)
+
+    def _check_limits(self) -> None:
+        ends = (None, None) if self.bounds is None else self.bounds
+        if not (isinstance(ends, list | tuple | np.ndarray) and len(ends) == 2):
+            raise TypeError(f"bounds must be (low, high), where either may be None, not {ends!r}.")
+        pairs = zip(ends, (-np.inf, np.inf), strict=True)
+        ends = tuple(None if isinstance(end, Number) and end == far else end for end, far in pairs)
+        object.__setattr__(self, "bounds", ends)
+        for end in (end for end in ends if end is not None):
+            check_expression("Each of the bounds", end, [()])
+        if all(isinstance(end, Number) for end in ends) and not ends[0] < ends[1]:
+            raise ValueError(f"bounds must be (low, high) with low < high, not {ends}.")
+        for name in ("irreversible", "simplex"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if self.simplex and not (
+            isinstance(self, Conserved | Nonconserved) and self._is_list and len(self.field) > 1
+        ):
+            raise ValueError(
+                "simplex=True needs a list of two or more scalar fields, as in "
+                "Nonconserved([a, b, c], simplex=True), or the same with Conserved."
+            )
+        if self.simplex and (self.bounded or self.irreversible):
+            raise ValueError(
+                "The fields of a simplex lie between 0 and 1, and one must fall for another to "
+                "rise. Leave bounds and irreversible out."
+            )
+        keeps_mass = isinstance(self, Conserved | VolumePreserving) and not as_list(self.source)
+        if self.irreversible and keeps_mass:
+            raise ValueError(
+                "A field that keeps its mass and never falls cannot move at all. Use Nonconserved, "
+                "give it a source, or leave irreversible out."
+            )
+
+    @property
+    def bounded(self) -> bool:
+        return any(end is not None for end in self.bounds)
 
     def _for_each(self, name: str) -> list[Any]:
         given, count = getattr(self, name), len(self.field)
@@ -136,6 +184,10 @@ class Conserved(Dynamics):
             `v * c` is advection.
         bcs: Conditions from `Dirichlet` or `fem.dirichletbc`, which fix φ on some walls.
         noise: `Noise(kT)`, for thermal fluctuations.
+        bounds: `(low, high)`, between which the field stays at every node. Each is a number, a UFL
+            expression in position, or None.
+        irreversible: Whether the field never falls, at any node.
+        simplex: For a list of fields: whether they are not negative, and add up to 1.
 
     Raises:
         TypeError: An argument is of the wrong kind.
@@ -153,8 +205,8 @@ class Conserved(Dynamics):
 class Nonconserved(Dynamics):
     """A field that relaxes in place, as in the Allen–Cahn equation: φ_t = −mμ − ∇·J + f.
 
-    `Conserved` defines these symbols, the arguments `field`, `mobility`, `source`, `flux`, `bcs`
-    and `noise`, and the errors. Here there is one field, and the mobility is a scalar.
+    `Conserved` defines these symbols, the arguments `field`, `mobility`, `source`, `flux`, `bcs`,
+    `noise`, `bounds`, `irreversible` and `simplex`, and the errors. Here the mobility is a scalar.
 
     Example:
         >>> ordering = gs.GradientFlow(gs.Nonconserved(c, mobility=2), interfaces, wells)
@@ -166,8 +218,8 @@ class VolumePreserving(Dynamics):
 
     At each time, λ is the one number for which ∫φ changes only by the source. This is a quick way
     to the equilibrium shape of a drop. `Conserved` defines the other symbols, the arguments
-    `field`, `mobility`, `source`, `flux`, `bcs` and `noise`, and the errors. Here there is one
-    field, and the mobility is a scalar.
+    `field`, `mobility`, `source`, `flux`, `bcs`, `noise`, `bounds` and `irreversible`, and the
+    errors. Here there is no list of fields, and so no `simplex`. The mobility is a scalar.
 
     Example:
         >>> drop = gs.GradientFlow(gs.VolumePreserving(c), interfaces, wells)
@@ -189,6 +241,8 @@ class Diffusing(Dynamics):
         source: f, such as latent heat, or a form such as `j * ds(1)` for an inflow.
         flux: J, such as advection or an anti-trapping current.
         bcs: Conditions from `Dirichlet` or `fem.dirichletbc`.
+        bounds: As in `Conserved`. Where the field lies on one, it gains or loses what that takes.
+        irreversible: Whether the field never falls, at any node.
 
     Raises:
         TypeError: An argument is of the wrong kind.
@@ -204,6 +258,7 @@ class Diffusing(Dynamics):
 
     mobility: ClassVar[float] = 1  # type: ignore[misc]
     noise: ClassVar[None] = None  # type: ignore[misc]
+    simplex: ClassVar[bool] = False  # type: ignore[misc]
     diffusivity: float | Expr = 1
 
     def __post_init__(self) -> None:

@@ -107,6 +107,8 @@ class GradientFlow:
             sources, fluxes and `Dirichlet` values.
         weight: A UFL expression in position that multiplies every measure of the flow, the mass
             and the dynamics included: `x[0]` for axial symmetry, and `x[0] ** 2` for a ball.
+        constraints: UFL forms in the fields, such as the area of an interface. Each integral keeps
+            the value that it has at the start, and costs one more linear solve a step.
 
     Raises:
         TypeError: An argument is of the wrong kind, such as an energy density without `dx`.
@@ -134,6 +136,7 @@ class GradientFlow:
         lumped: bool = False,
         time: fem.Constant | None = None,
         weight: float | Expr | None = None,
+        constraints: ufl.Form | Sequence[ufl.Form] | None = None,
     ) -> None:
         listed = as_list(dynamics)
         self.equilibria = [d for d in listed if isinstance(d, Equilibrium)]
@@ -148,6 +151,7 @@ class GradientFlow:
         self.dynamics: list[Dynamics] = [d for members, _ in parts for d in members]
         self.mobilities: list[Mobility] = [m for _, mobilities in parts for m in mobilities]
         self.fields: list[fem.Function] = [d.field for d in self.dynamics]
+        self.simplices = [self._numbers(d.field) for d in moving if d.simplex]
         self.diffusivities = {
             i: d.spreading for i, d in enumerate(self.dynamics) if isinstance(d, Diffusing)
         }
@@ -174,6 +178,13 @@ class GradientFlow:
         for d in self.dynamics:
             for name in ("source", "flux"):
                 self._check_forcing(name, getattr(d, name))
+        for end in self.ends:
+            self._check_given("Each of the bounds", end)
+            if self.is_timed(end):
+                raise ValueError(
+                    "The bounds depend on time, but they must stay fixed. Solve for the field's "
+                    "distance from its bound instead, or write the wall as a potential."
+                )
         for value in self.boundary_values:
             self._check_given("The value of Dirichlet", value)
         for field in every:
@@ -181,6 +192,13 @@ class GradientFlow:
         self.quadratic = [self.checked_quadratic("quadratic", q) for q in as_list(quadratic)]
         self.potential = [self._checked_energy("potential", f) for f in as_list(potential)]
         check_energy(self.potential, self.equilibrium_fields)
+        self.constraints = [self._checked_constraint(form) for form in as_list(constraints)]
+        if self.restricted and any(d.noisy for d in self.dynamics):
+            raise ValueError(
+                "Noise cannot be joined with bounds, simplex, irreversible or constraints, since "
+                "its step does not keep them. Use randomize() on the start, or write the limit as "
+                "a potential."
+            )
         self.arguments = {  # with which the same flow can be made again
             "dynamics": listed,
             "quadratic": as_list(quadratic),
@@ -189,14 +207,27 @@ class GradientFlow:
             "lumped": lumped,
             "time": time,
             "weight": weight,
+            "constraints": as_list(constraints),
         }
-        forms = [form for form in self.quadratic + self.potential if isinstance(form, ufl.Form)]
+        items = [*self.quadratic, *self.potential, *self.constraints]
+        forms = [form for form in items if isinstance(form, ufl.Form)]
         jumps = any(form.integrals_by_type("interior_facet") for form in forms)
         if not jumps and any(has_second_derivatives(form, every) for form in forms):
             raise ValueError(
                 "The energy has second derivatives of a field, which Lagrange elements miss "
                 "between cells. Use SquaredLaplacian(field, c) in quadratic, or add dS terms."
             )
+
+    @property
+    def restricted(self) -> bool:
+        """Whether the fields have limits at the nodes, or integrals to keep."""
+        limited = any(d.bounded or d.irreversible for d in self.dynamics)
+        return bool(limited or self.simplices or self.constraints)
+
+    @property
+    def ends(self) -> list[float | Expr]:
+        """The bounds of all fields."""
+        return [end for d in self.dynamics for end in d.bounds if end is not None]
 
     @property
     def walls(self) -> list[Dirichlet]:
@@ -227,7 +258,10 @@ class GradientFlow:
 
     def indices(self, mobility: Mobility) -> list[int]:
         """The numbers of the mobility's fields."""
-        return [i for f in mobility.fields for i, field in enumerate(self.fields) if f is field]
+        return self._numbers(mobility.fields)
+
+    def _numbers(self, fields: Sequence[fem.Function]) -> list[int]:
+        return [i for f in fields for i, field in enumerate(self.fields) if f is field]
 
     def is_timed(self, item: Expr | ufl.Form) -> bool:
         return self.time is not None and self.time in terminals(item)
@@ -277,6 +311,24 @@ class GradientFlow:
             )
         self._check_form(name, form, "the energy")
         _refuse_derived(name, form)
+        return shallow(form)
+
+    def _checked_constraint(self, form: Any) -> ufl.Form:
+        if not isinstance(form, ufl.Form):
+            raise TypeError(
+                f"Each of the constraints must be a UFL form such as c**2 * dx, not "
+                f"{type(form).__name__}. It keeps the value that it has at the start."
+            )
+        self._check_form("A constraint", form, "the integral")
+        _refuse_derived("A constraint", form)
+        found = terminals(form)
+        if self.is_timed(form) or not found.isdisjoint(self.equilibrium_fields):
+            raise ValueError(
+                "A constraint holds the time or an Equilibrium field, but it may depend only on "
+                "the fields with dynamics and on position. Write it as a penalty in potential."
+            )
+        if found.isdisjoint(self.fields):
+            raise ValueError("A constraint holds no field of the flow. Leave it out.")
         return shallow(form)
 
     def _check_form(self, name: str, form: ufl.Form, meaning: str) -> None:

@@ -80,8 +80,10 @@ class Jacobian:
         """The blocks. An entry that is not finite, as at a cusp, is left out."""
         self._read(point)
         blocks: Blocks = {}
+        multipliers = point.reaction.multipliers if point.reaction else np.empty(0)
         for row, column, form in self._forms():
-            mat = _assemble(form, self.spaces[row], self.spaces[column])
+            with self._problem.constraints.weighted(multipliers):
+                mat = _assemble(form, self.spaces[row], self.spaces[column])
             if (row, column) in blocks:
                 blocks[row, column].mat.axpy(1, mat)
             else:
@@ -92,7 +94,8 @@ class Jacobian:
         return [function for key, function in self._functions.items() if key.kind == kind]
 
     def _forces(self) -> Iterator[tuple[Variable, ufl.Form]]:
-        for energy in self._problem.potentials.terms([*self._of("d"), *self._of("u")]):
+        energies = self._problem.potentials.terms([*self._of("d"), *self._of("u")])
+        for energy in energies + self._problem.constraints.terms(self._of("d")):
             found = terminals(energy)
             for row, function in self._varied.items():
                 if function in found and (row.kind == "u" or self._problem.energetic[row.number]):

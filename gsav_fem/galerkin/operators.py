@@ -50,9 +50,13 @@ class DiscreteField:
     def fixed(self) -> NDArray[np.bool_] | None:
         return None if self.prescribed is None else ~np.isnan(self.prescribed)
 
+    @property
+    def keeps_mass(self) -> bool:
+        return self.conserved or self.volume_preserving
+
     def excess(self, change: Array) -> Array | float:
         """What the free nodes give up, for a change on its walls to keep the mass. Collective."""
-        if not (self.conserved or self.volume_preserving):
+        if not self.keeps_mass:
             return 0.0
         weights, free = self.space.weights, np.logical_not(np.asarray(self.fixed))
         gain, room = reduce(self.space.comm, [weights @ change, weights @ free])

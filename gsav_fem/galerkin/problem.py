@@ -22,6 +22,8 @@ from . import forms
 from .algebra import Matrix
 from .anisotropy import warn_if_ill_posed
 from .boundary import Conditions, moves
+from .bounds import Bounds
+from .constraints import Constraints
 from .cutoffs import Cutoffs
 from .diffusion import NO_UNIT, Diffusion, steady_part
 from .equilibrium.relaxed import RelaxedPotentials
@@ -105,6 +107,8 @@ class Problem:
             warn_if_ill_posed([quadratic, *potentials], flow.fields, self.fields)
             warn_if_weighted_by_hand([quadratic, *potentials], flow)
         self._make_potentials([_total(potentials)] if merge and potentials else potentials)
+        self.bounds = Bounds(flow, self.fields)
+        self.constraints = Constraints(flow, self.fields, POTENTIAL_GROWTH)
         scope = Scope(flow, self.fields, self.stationary)
         self.sources, self.mobilities = Sources(scope), Mobilities(scope)
         self.terms: list[Term] = [term for term in (self.sources, self.mobilities) if term]
@@ -181,6 +185,7 @@ class Problem:
         explicit = self.inputs_of([*self.sources.terms, *self.mobilities.terms])
         factored = [m.value for m in flow.mobilities if not self.fields[flow.indices(m)[0]].split]
         factored += [*quadratic, *([] if flow.weight is None else [flow.weight])]
+        factored += [*flow.constraints, *flow.ends]
         fixed, free = self.inputs_of(factored), _in_order({*energy, *explicit, *values})
         self.controls = [each for each in free if isinstance(each, fem.Constant)]
         self.changeable = [each for each in free if each not in set(fixed)]
@@ -240,6 +245,9 @@ class Problem:
                     f"The field {function.name!r} is NaN or infinite at {count:.0f} of its nodes. "
                     "Give it finite start and boundary values."
                 )
+        x = self.bounds.admitted(x) if self.bounds else x
+        if self.constraints:
+            self.constraints.check(x, self.bounds)
         if self.stationary:
             self.stationary.restart()
             self.stationary.check(x)
@@ -335,8 +343,8 @@ class Problem:
         if operators:
             raise ValueError(
                 "A Constant or Function in quadratic, stabilizer, weight or mobility has changed, "
-                "or in a diffusivity, but their matrix is factored once. Make a new Stepper, or "
-                "call solve again."
+                "or in a diffusivity, bounds or constraints, but these are assembled or factored "
+                "once. Make a new Stepper, or call solve again."
             )
         if potentials:
             self._refresh_potentials()

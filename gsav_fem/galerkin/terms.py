@@ -9,12 +9,21 @@ from dolfinx import fem
 from ..parallel import Array
 
 
+class Reaction(NamedTuple):
+    """The forces that keep the bounds and the constraints, at one time."""
+
+    t: float
+    density: Array | None  # that of the bounds at the nodes, if there are any
+    multipliers: Array  # λ of each constraint
+
+
 class Point(NamedTuple):
     """Where the terms are taken. Arrays are nodal values of all fields."""
 
     t: float
     values: Array  # φ
     drive: Array | None  # the rows μ and φ_t, as far as anything reads them
+    reaction: Reaction | None = None
 
 
 class Term(Protocol):

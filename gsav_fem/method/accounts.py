@@ -35,7 +35,8 @@ def first_state(step: Step, values: Array, t: float, net_energy: float | None) -
     if fault := scheme.fault(start.potential, scale.constant):
         raise ValueError(fault)
     variables = scheme.variables(start.potential, scale.constant)
-    return State(start, scale, envelope, t, (level,), (), variables[None], np.zeros(1))
+    state = State(start, scale, envelope, t, (level,), (), variables[None], np.zeros(1))
+    return replace(state, targets=tuple(system.problem.constraints.values(values).tolist()))
 
 
 def with_new_potentials(step: Step, state: State) -> State:
@@ -87,4 +88,6 @@ def next_state(system: System, state: State, solution: Solution) -> tuple[State,
     drive = None if point.drive is None else Drive(t, point.drive)
     before = replace(state, auxiliary=state.auxiliary + heat, supplied=state.supplied - supplied)
     after = before.followed_by(Level(level.values, level.encoded), new, now.potential, drive)
+    if point.reaction:
+        after = replace(after, reactions=(point.reaction, *state.reactions[:1]))
     return replace(after, scale=state.scale.following(new, True), clock=point.t), bool(rises)

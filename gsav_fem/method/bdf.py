@@ -18,6 +18,7 @@ from ..errors import StepError
 from ..galerkin.vectors import combine
 from ..linear.base import NEGLIGIBLE
 from ..parallel import Array, on_root, reduce
+from ..system import restricted
 from ..system.constant import Setup, slack
 from ..system.preconditioners import Preconditioners
 from ..system.probes import Probes, Sweep
@@ -121,11 +122,16 @@ class Bdf:
         ahead[: len(weights)] -= weights
         guess = system.departure(ahead, levels)
         first = system.iterate(frame, guess, state.drive_at(request.t, order + 1))
+        if system.problem.flow.restricted:
+            hold = restricted.hold(system, request.setup, state.values, np.array(state.targets))
+            frame = frame._replace(hold=hold)
+            first = restricted.first(system, frame, first, state.point, state.reaction_at(frame.t))
 
         # 2.
         last = self.converge(state, request, frame, first)
         if not last.converged:
             require_finite(reduce(system.comm, [last.sweep.correction.sum()]))
+            restricted.check_room(system, frame, first)
             raise StepError("Its sweeps do not converge. A force may jump, or grow without bound.")
 
         # 3. The auxiliary energies get the work that time does on the potentials.
@@ -134,12 +140,13 @@ class Bdf:
             heat = system.potential(state.values, request.clock) - state.auxiliary[0]
         history = weights @ state.auxiliary[:order] + heat
         xi, y = self._auxiliary(state, request, last, history, offset)
-        system.conserve(frame, y)
+        y, point = system.inside(frame, restricted.finished(system, last.sweep, y))
 
         # 4.
-        point, moved = system.point(frame, y), y[system.nodal] + offset
+        moved = y[system.nodal] + offset
         orders = [k for k in (order - 1, order, order + 1) if 0 < k < len(gaps)]
-        misses = [moved - combine(predictor(k), past, past[0]) for k in orders]
+        plain = {k: moved - combine(predictor(k), past, past[0]) for k in orders}
+        misses = [restricted.missed(system, point, past[: k + 1], plain[k]) for k in orders]
         change, amplitude, *distances = system.norms([moved, point.values, *misses])
 
         constants = [1 / (gaps[k] * np.sum(1 / gaps[:k])) for k in orders]
@@ -171,8 +178,9 @@ class Bdf:
             preconditioner = self.preconditioners.of(setup)
             rough = count <= CHORD_SWEEPS  # the later ones may have to show their round-off
             sweep = Sweep(residual, preconditioner, preconditioner.correct(residual, rough))
-            self.sweeps, chords, move = self.sweeps + 1, chords + 1, sweep.correction[nodal]
-            left, change = system.norms([move, y[nodal] + move + offset])
+            self.sweeps, chords = self.sweeps + 1, chords + 1
+            error, increment = restricted.progress(system, sweep)
+            left, change = system.norms([error, increment + offset])
             if not np.isfinite(left).all():  # the iterate has left the domain of a term
                 if safe is None:
                     safe = system.iterate(frame, Level(-offset), state.drive_at(state.t, 1))
@@ -208,7 +216,8 @@ class Bdf:
             exact = setup is not request.setup and (left <= noise).all()  # Newton's, at round-off
             if linearised and not exact:  # a stale Jacobian may be too stiff, and so hide an error
                 # Along τφ_t. The step's change is a secant, and so has a part that is truly stiff.
-                error = system.spread(np.nan_to_num(goal[0] / change[0])) * y[nodal]
+                error = system.spread(np.nan_to_num(goal[0] / change[0]))
+                error *= system.inside(frame, y)[0][nodal]
                 gain = np.maximum(gain, self.probes.gain(sweep, request.peak))
                 gain = np.maximum(gain, self.probes.gain_along(sweep, error, noise[0]))
             if is_converged(left, gain, goal, noise):
@@ -240,8 +249,9 @@ class Bdf:
         if not len(loads):
             return np.ones(0), last.mix
         whole = last.sweep.preconditioner.respond(last.sweep.residual)
-        increment, responses = last.mix[system.nodal], whole[:, system.nodal]
-        self.responses += len(loads)
+        increment = system.inside(last.sweep.residual.frame, last.mix)[0][system.nodal]
+        responses = whole[:, system.nodal]
+        self.responses += len(loads) + len(state.targets)
         parts = np.vstack([last.sweep.residual.potentials, loads @ increment, responses @ loads.T])
         require_finite(totals := reduce(system.comm, parts))
         # The step is converged and checked, so C is made too large for ξ to spoil it.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..galerkin.terms import Point
+from ..galerkin.terms import Point, Reaction
 from ..galerkin.vectors import combine
 from ..parallel import Array
 from ..system.constant import Setup
@@ -38,6 +38,8 @@ class State:
     drives: tuple[Drive, ...] = ()  # if anything reads them
     setup: Setup | None = None  # of the last step's matrix
     pull: Array | None = None  # a sweep's correction of the newest level, if a callback steers
+    targets: tuple[float, ...] = ()  # of the constraints
+    reactions: tuple[Reaction, ...] = ()  # of the last two steps
 
     @property
     def t(self) -> float:
@@ -46,6 +48,19 @@ class State:
     @property
     def values(self) -> Array:
         return self.levels[0].values
+
+    @property
+    def point(self) -> Point:
+        return Point(self.clock, self.values, None, self.reactions[0] if self.reactions else None)
+
+    def reaction_at(self, t: float) -> Reaction | None:
+        """On the line through the last two."""
+        if len(self.reactions) < 2:
+            return self.point.reaction
+        times, densities, multipliers = zip(*self.reactions, strict=True)
+        weights = lagrange(times, t)
+        density = None if densities[0] is None else combine(weights, densities)
+        return Reaction(t, density, weights @ multipliers)
 
     def gaps(self, t: float) -> Array:
         """The times from the levels to t."""
@@ -82,6 +97,7 @@ class State:
             auxiliary=self.auxiliary[:count],
             supplied=self.supplied[:count],
             drives=self.drives[:count],
+            reactions=self.reactions[: min(count, 2)],
         )
 
     def without_previous(self) -> "State":
@@ -93,6 +109,7 @@ class State:
             auxiliary=np.delete(self.auxiliary, 1, axis=0),
             supplied=np.delete(self.supplied, 1),
             drives=self.drives[:1] + self.drives[2:],
+            reactions=self.reactions[:1],
         )
 
     def mapped(self, transfer: Callable[[Array], Array]) -> "State":
@@ -101,11 +118,15 @@ class State:
         def rows(table: Array) -> Array:
             return np.array([transfer(row) for row in table])
 
+        def carried(old: Reaction) -> Reaction:
+            return old if old.density is None else old._replace(density=transfer(old.density))
+
         levels = tuple(Level(transfer(level.values)) for level in self.levels)
         drives = tuple(Drive(drive.t, rows(drive.rows)) for drive in self.drives)
         pull, setup = None if self.pull is None else transfer(self.pull), self.setup
         if setup and setup.point:
-            t, values, drive = setup.point
+            t, values, drive, reaction = setup.point
             point = Point(t, transfer(values), None if drive is None else rows(drive))
-            setup = setup._replace(point=point)
-        return replace(self, levels=levels, drives=drives, pull=pull, setup=setup)
+            setup = setup._replace(point=point._replace(reaction=reaction and carried(reaction)))
+        new = replace(self, levels=levels, drives=drives, pull=pull, setup=setup)
+        return replace(new, reactions=tuple(map(carried, self.reactions)))

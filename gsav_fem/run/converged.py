@@ -9,12 +9,12 @@ from ..control.controller import HIGHEST_ORDER, Controller, Step
 from ..control.renewal import Ledger
 from ..control.settings import Adaptive
 from ..errors import StepError
-from ..galerkin.terms import Point
 from ..galerkin.vectors import combine
 from ..linear.base import Operator
 from ..method import step as paper
 from ..method.bdf import Estimate, Request
 from ..method.formulas import BDF1, backward, lagrange
+from ..method.observables import SLIGHT
 from ..method.schemes import Scheme
 from ..method.stabilizers import STRIDE, Stabilizer
 from ..method.state import State
@@ -31,10 +31,15 @@ class Converged(Controlled):
     REMEMBERS = ("progress", "ledger")
 
     def __init__(
-        self, system: System, scheme: Scheme, stabilizer: Stabilizer, settings: Adaptive
+        self,
+        system: System,
+        scheme: Scheme,
+        stabilizer: Stabilizer,
+        settings: Adaptive,
+        highest: int,
     ) -> None:
         step = paper.Step(system, scheme, BDF1, HIGHEST_ORDER, settings.tol)
-        super().__init__(step, stabilizer, settings, Controller, HIGHEST_ORDER)
+        super().__init__(step, stabilizer, settings, Controller, highest)
         self.ledger = Ledger()
 
     @property
@@ -54,7 +59,9 @@ class Converged(Controlled):
 
     def surprise(self) -> Array | None:
         state, progress = self.state, self.progress
-        if not (progress.steps and state.steps):
+        if (
+            not (progress.steps and state.steps) or self.problem.bounds
+        ):  # whose kinks are no transient
             return None
         step = self.controller.propose(progress, state.t, np.inf)
         try:
@@ -63,6 +70,19 @@ class Converged(Controlled):
             return None
         weights = lagrange((-state.gaps(step.end)[: step.order + 1]).tolist(), 0.0)
         return new.values - combine(weights, (level.values for level in state.levels))
+
+    def commit(self, state: State, drive: Array | None = None) -> None:
+        if fault := self.problem.bounds.fault(state.values, self.newest):
+            raise StepError(f"At t = {state.t:g}: {fault}")
+        super().commit(state, drive)
+
+    def _instant(self, end: float) -> State:
+        if not self.problem.flow.restricted:
+            return super()._instant(end)
+        state, peak = self.state.kept(1), self.progress.peak[0]
+        wanted = Operator(end - state.t, 1.0, self.stabilizer.given, tuple(state.envelope.bounds))
+        setup, allowed = Setup(wanted, state.point), partial(np.multiply, SLIGHT)
+        return self.bdf.advance(state, Request(end, end, 1, setup, True, allowed, peak)).state
 
     def _attempt(self, old: State, step: Step, allowed: Allowed) -> tuple[State, Estimate]:
         bdf, preconditioners, failed = self.bdf, self.bdf.preconditioners, True
@@ -94,7 +114,7 @@ class Converged(Controlled):
         if not self.ledger.linearised:
             look = self.ledger.due or self.progress.steps % STRIDE == 0
             kept = old if old and old.point is None else None
-            return self.bdf.preconditioners.constant(state.values, wanted, kept, look), False
+            return self.bdf.preconditioners.constant(state.point, wanted, kept, look), False
         if old and old.point and not self.ledger.due and serves(old, wanted):
             return old, False
-        return Setup(wanted, Point(step.clock, state.values, None)), True
+        return Setup(wanted, state.point._replace(t=step.clock)), True

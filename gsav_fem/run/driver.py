@@ -134,12 +134,16 @@ class Driver(ABC):
         end = t + max(
             INSTANT / (fastest if fastest**2 > LEAST else 1), FEWEST_FLOATS * np.spacing(t)
         )
+        return self._instant(end).drives[0].rows
+
+    def _instant(self, end: float) -> State:
+        problem, t, values = self.problem, self.state.t, self.newest
         none = Sigma(((0.0,) * 3,) * len(problem.fields))
         plan = Plan(
             BDF1, end, end - t, none, True, INSTANT, 0 * values if problem.thermal else None
         )
         state = replace(self.state.kept(1), levels=(self.system.level(values),))
-        return self.paper.attempt(state, plan).state.drives[0].rows
+        return self.paper.attempt(state, plan).state
 
     def look_back(self, t: float) -> tuple[Array, Observables]:
         """The nodal values and the numbers at a time within the last step."""

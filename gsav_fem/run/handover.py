@@ -11,9 +11,11 @@ from dolfinx import fem
 from ..adapt.rebinding import frozen
 from ..adapt.transfer import Transfer
 from ..galerkin.operators import DiscreteField
+from ..linear.base import Operator
 from ..method.accounts import with_new_potentials
 from ..method.state import State
 from ..parallel import Array, reduce
+from ..system import restricted
 from .driver import Driver
 from .memory import Memory
 
@@ -97,8 +99,27 @@ def _shift(driver: Driver, change: Array | float) -> None:
     levels = []
     for level, gap in zip(state.levels, state.gaps(state.t), strict=True):
         problem.set_time(state.clock - gap)
-        levels.append(system.level(problem.held(level.values + change, keep_mass=True)))
+        values = problem.held(level.values + change, keep_mass=True)
+        levels.append(system.level(restored(driver, values)))
     driver.state = _measured(driver, replace(state, levels=tuple(levels)))
+
+
+def restored(driver: Driver, values: Array) -> Array:
+    """Nodal values near these, with their masses, that keep the bounds and the constraints."""
+    system, state = driver.system, driver.state
+    if not system.problem.flow.restricted:
+        return values
+    wanted = Operator(driver.dt, 1.0, driver.stabilizer.given, tuple(state.envelope.bounds))
+    setup = state.setup or driver.bdf.preconditioners.constant(state.point, wanted, None, True)
+    hold = restricted.hold(system, setup, None, np.array(state.targets))
+    frame = system.frame(state.clock, setup.operator.tau, values)._replace(hold=hold)
+    y, responses = np.zeros(system.size), np.empty((0, system.size))
+    if state.targets:
+        preconditioner = driver.bdf.preconditioners.of(setup)
+        assert isinstance(preconditioner, restricted.Restricted)
+        responses = preconditioner.responses(system.residual(frame, y, setup.held(system)))
+    y = restricted.closed(system, frame, y, responses, np.zeros(len(system.kept)))
+    return system.inside(frame, y)[1].values
 
 
 def _measured(driver: Driver, state: State) -> State:

@@ -100,6 +100,10 @@ def formulas(flow: GradientFlow) -> Iterator[tuple[str, ufl.Form | Expr]]:
             yield "quadratic energy", item
     for form in flow.potential:
         yield "potential", form
+    for j, form in enumerate(flow.constraints):
+        yield f"constraint {j}", form
+    for j, group in enumerate(flow.simplices):
+        yield f"simplex {j}", sum(flow.fields[i] for i in group)
     if flow.weight is not None:
         yield "weight", flow.weight
     for mobility in flow.mobilities:
@@ -110,6 +114,11 @@ def formulas(flow: GradientFlow) -> Iterator[tuple[str, ufl.Form | Expr]]:
         for name in ("source", "flux"):
             if (term := getattr(dynamics, name)) is not None:
                 yield f"{name} of field {i}", term
+        for name, end in zip(("lower", "upper"), dynamics.bounds, strict=True):
+            if end is not None:  # a bound of zero differs from none
+                yield f"{name} bound of field {i}", dynamics.field - end
+        if dynamics.irreversible:
+            yield f"irreversibility of field {i}", 1
         if dynamics.noise and dynamics.noisy:
             yield f"kT of field {i}", dynamics.noise.kT
             yield f"seed of field {i}", 1 + dynamics.noise.seed % 999_983

@@ -15,7 +15,7 @@ from ..control.fixed import Tally
 from ..control.renewal import Ledger
 from ..control.thermal import Walk
 from ..flow.drives import RATE
-from ..galerkin.terms import Point
+from ..galerkin.terms import Point, Reaction
 from ..linear.base import Operator, Sigma
 from ..method.envelope import Envelope
 from ..method.observables import EnergyScale, Observables
@@ -97,8 +97,15 @@ def stored_state(state: State, tracked: Mask, *parts: Any) -> Memory:
             "pull": state.pull is not None,
             "matrix": setup and setup.operator,
             "jacobian": setup and setup.point and setup.point.t,
+            "targets": state.targets,
+            "reactions": [_numbers(each) for each in state.reactions],
+            "jacobian's reaction": setup and setup.point and _numbers(setup.point.reaction),
         },
     )
+
+
+def _numbers(reaction: Reaction | None) -> tuple[float, bool, Array] | None:
+    return reaction and (reaction.t, reaction.density is not None, reaction.multipliers)
 
 
 def recalled_state(fresh: State, memory: Memory, tracked: Mask) -> State:
@@ -111,6 +118,9 @@ def recalled_state(fresh: State, memory: Memory, tracked: Mask) -> State:
     def drive() -> Array:
         return np.array([next(rows) for _ in range(width)][: 1 + any(tracked[RATE])])
 
+    def reaction(t: float, dense: bool, multipliers: list[float]) -> Reaction:
+        return Reaction(t, next(rows) if dense else None, np.array(multipliers))
+
     levels = tuple(Level(next(rows)) for _ in range(count))
     drives = tuple(Drive(t, drive()) for t in known["times"])
     pull, setup = next(rows) if numbers.get("pull") else None, None
@@ -120,6 +130,8 @@ def recalled_state(fresh: State, memory: Memory, tracked: Mask) -> State:
         setup = Setup(Operator(tau, theta, sigma, tuple(bounds)))
     if setup and numbers["jacobian"] is not None:
         point = Point(numbers["jacobian"], next(rows), drive() if drives else None)
+        if own := numbers.get("jacobian's reaction"):
+            point = point._replace(reaction=reaction(*own))
         setup = setup._replace(point=point) if usable else None
     observables = recalled(fresh.observables, numbers)
     return State(
@@ -134,4 +146,6 @@ def recalled_state(fresh: State, memory: Memory, tracked: Mask) -> State:
         drives if usable else (),
         setup,
         pull if usable else None,
+        tuple(numbers.get("targets", fresh.targets)),
+        tuple(reaction(*each) for each in numbers.get("reactions", [])),
     )

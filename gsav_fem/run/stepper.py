@@ -19,6 +19,7 @@ from .. import parallel
 from ..adapt.belongings import gathered
 from ..arguments import number, positive
 from ..checks import Diagnoses
+from ..control.controller import HIGHEST_ORDER
 from ..control.goal import Goal
 from ..control.settings import Adaptive
 from ..errors import AccuracyWarning, StepError
@@ -28,6 +29,7 @@ from ..galerkin.problem import Problem
 from ..galerkin.symbol import indefinite
 from ..linear import make_solver
 from ..linear.assembled.options import Options
+from ..method.formulas import FORMULAS
 from ..method.observables import Observables
 from ..method.schemes import ImplicitSAV, Scheme
 from ..method.stabilizers import Stabilizer
@@ -36,6 +38,7 @@ from ..system.system import System
 from . import garbage
 from .converged import Converged
 from .driver import Driver
+from .even import Even
 from .fixed import Fixed
 from .handover import rearrange
 from .named import Named
@@ -135,6 +138,12 @@ class Stepper:
                 f'scheme must be an object such as ImplicitSAV("bdf2"), not {scheme!r}.'
             )
         self.flow, self.scheme = flow, scheme or ImplicitSAV()
+        implicit = type(self.scheme) is ImplicitSAV and self.scheme.formula in ("bdf1", "bdf2")
+        if flow.restricted and not implicit:
+            raise ValueError(
+                "This scheme does not keep bounds, simplex, irreversible or constraints. Leave "
+                '`scheme` out, or use ImplicitSAV("bdf1") or ImplicitSAV("bdf2").'
+            )
         self._dt = dt if isinstance(dt, Adaptive) else positive("dt", dt)
         self._free_order = scheme is None and isinstance(dt, Adaptive)
         self._steps = self._reductions = self._remeshes = 0
@@ -164,7 +173,7 @@ class Stepper:
         stabilizer = Stabilizer(problem, setting)
         # Inner walls are no reason to refuse the tensor solver: the control copes without theirs.
         outer = any(form.integrals_by_type("exterior_facet") for form in self.flow.potential)
-        converged = self._free_order and not problem.thermal
+        converged = (self._free_order and not problem.thermal) or self.flow.restricted
         solver = make_solver(
             problem,
             name,
@@ -175,12 +184,13 @@ class Stepper:
             tol=dt.tol if isinstance(dt, Adaptive) else None,
         )
         parts = System(problem, solver), scheme, stabilizer
+        highest = HIGHEST_ORDER if self._free_order else FORMULAS[scheme.formula].order
         if problem.thermal:
             self._driver: Driver = Thermal(*parts, dt)
         elif isinstance(dt, Adaptive):
-            self._driver = Converged(*parts, dt) if converged else Named(*parts, dt)
+            self._driver = Converged(*parts, dt, highest) if converged else Named(*parts, dt)
         else:
-            self._driver = Fixed(*parts, dt)
+            self._driver = Even(*parts, dt, highest) if converged else Fixed(*parts, dt)
 
     def _restart(self, t: float, net_energy: float | None = None) -> None:
         """Begin from what the user's Functions hold.

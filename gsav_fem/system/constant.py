@@ -41,17 +41,16 @@ class Constant:
         system.solver.prepare(setup.operator)
 
     def correct(self, residual: Residual, rough: bool = False) -> Array:
-        system, solver, y = self._system, self._system.solver, residual.iterate
+        system, solver, y = self._system, self._system.solver, residual.inside
         rate = y[system.encoded] / -residual.frame.tau
         if residual.supply is not None:
             rate += system.rates(residual.supply, system.supplied)
-        solution, correction = np.empty((1, solver.width)), np.empty(system.size)
+        solution, correction = np.empty((1, solver.width)), np.zeros(system.size)
         (solver.sweep if rough else solver.solve)(residual.force[None], rate, solution)
         change = correction[system.encoded] = solution[0, : solver.size]
         if not solver.nodal:
             solver.decode(change, correction[system.nodal])
         if system.chemical:
-            correction[system.mu] = 0
 
             def force() -> Array:
                 return residual.force + system.stiffness(self.setup.operator, change)
@@ -63,9 +62,9 @@ class Constant:
     def respond(self, residual: Residual) -> Array:
         system, solver, count = self._system, self._system.solver, len(residual.loads)
         loads = [residual.load] if count == 1 else [*map(system.encode_load, residual.loads)]
-        solutions, rows = np.empty((count, solver.width)), np.empty((count, system.size))
+        solutions, rows = np.empty((count, solver.width)), np.zeros((count, system.size))
         solver.solve(np.array(loads), None, solutions, rough=True)
-        rows[:, system.mu], rows[:, system.encoded] = 0, solutions[:, : solver.size]
+        rows[:, system.encoded] = solutions[:, : solver.size]
         for row in () if solver.nodal else rows:
             solver.decode(row[system.encoded], row[system.nodal])
         return rows
@@ -93,3 +92,18 @@ def slack(symbols: list[Symbol], operator: Operator, tau: float, lowest: Array) 
     held = np.array([s.k <= s.k[-1] / FINEST_WAVE for s in symbols])
     held |= (lowest < operator.bounds)[:, None]
     return np.asarray(ratios.max(axis=1, where=held, initial=1))
+
+
+def spans(system: System, operator: Operator) -> tuple[Array, Array]:
+    """For each field, the least and the largest force per change that A has for a wave."""
+    symbols, found = system.problem.unit_symbols, []
+    for symbol, bound, row in zip(symbols, operator.bounds, waves(symbols, operator), strict=True):
+        stiffness = row / (operator.tau * bound * symbol.mobility)
+        least = np.argmin(stiffness)
+        found.append(
+            [stiffness[least], np.interp(1 / FINEST_WAVE, symbol.k / symbol.k[-1], stiffness)]
+        )
+    low, high = np.array(found).T
+    for group in system.problem.bounds.simplices:  # whose projection needs one ρ for all
+        low[group], high[group] = low[group].min(), high[group].max()
+    return low, high

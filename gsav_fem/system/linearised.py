@@ -5,29 +5,41 @@ import numpy as np
 from ..galerkin.algebra import Matrix
 from ..galerkin.jacobian import Jacobian, Variable
 from ..galerkin.operators import DiscreteField
+from ..galerkin.space import Space
 from ..linear.assembled.borders import border, border_values
 from ..linear.assembled.inverse import Inverse, Method, Need
 from ..linear.assembled.system import System as Blocks
-from ..linear.assembled.system import Unknown, pin
+from ..linear.assembled.system import Terms, Unknown, pin
 from ..linear.assembled.system import system as constant_part
-from ..parallel import Array, reduce
-from .constant import Setup
+from ..parallel import Array, Mask, reduce
+from .constant import Setup, spans
 from .system import Residual, System
 
 # Derived: of its diagonal, which makes an Equilibrium field with a free motion regular. A wave a
 # thousand cells long is still ten thousand times stiffer.
 SHIFT = 1e-10
+# Tuned: a node that a bound holds is so many times stiffer than its diagonal.
+FIRM = 1e4
+
+type Pair = tuple[int, int]
 
 
 class Linearised:
     """The matrix A with the derivatives in place of Σ. Equilibrium fields are further unknowns.
 
     `methods` invert the matrix itself, and a Poisson problem.
+
+    Attributes:
+        held: the nodes that it takes for held by a bound, if there are bounds.
+        firmness: the force per change that it gives to those.
     """
 
     def __init__(
         self, system: System, jacobian: Jacobian, setup: Setup, methods: tuple[Method, Method]
     ) -> None:
+        assert setup.point is not None
+        self.held = system.held(setup.point) if system.problem.bounds else None
+        self.firmness = np.ones(system.problem.size * bool(system.problem.bounds))
         self._system, self.setup, self._side = system, setup, methods[1]
         self._fields = fields = system.problem.fields
         self._bounds = setup.held(system)
@@ -43,7 +55,7 @@ class Linearised:
         self._inverse.setup(matrix, border(fields, matrix, self._operator, self._poisson))
 
     def correct(self, residual: Residual, rough: bool = False) -> Array:
-        system, parts, y = self._system, self._matrix.parts, residual.iterate
+        system, parts, y = self._system, self._matrix.parts, residual.inside
         fields, tau, mu = self._fields, self._operator.tau, y[system.mu]
         force, lag = self._nodal_load(residual.force), y[system.nodal] / residual.frame.tau
         supply = np.zeros(len(lag)) if residual.supply is None else residual.supply
@@ -146,7 +158,30 @@ class Linearised:
                 unit = unknowns[a].space.mass.matrix
                 added.append((SHIFT * matrix.trace / unit.trace, unit))
             terms[a, places[column]] = [*terms.get((a, places[column]), []), *added]
-        return Blocks(unknowns, terms, symmetric)
+        penalties = {} if self.held is None else self._penalties(terms, self.held)
+        for pair, matrix in penalties.items():
+            terms[pair] = [*terms.get(pair, []), (1.0, matrix)]
+        return Blocks(unknowns, terms, symmetric, [*penalties.values()])
+
+    def _penalties(self, terms: dict[Pair, Terms], held: Mask) -> dict[Pair, Matrix]:
+        """On all that the bounds forbid."""
+        system, bounds = self._system, self._system.problem.bounds
+        largest = spans(system, self.setup.operator)[1]
+        for i in bounds.fields:
+            part = self._fields[i].part
+            diagonal = sum(
+                w * matrix.mat.getDiagonal().array for w, matrix in terms.get((i, i), ())
+            )
+            self.firmness[part] = FIRM * (largest[i] + np.abs(diagonal) / bounds.weights[part])
+        for parts in ([self._fields[i].part for i in group] for group in bounds.simplices):
+            common = np.max([self.firmness[part] for part in parts], axis=0)
+            for part in parts:
+                self.firmness[part] = common
+        loads, fields = self.firmness * bounds.weights, self._fields
+        return {
+            (i, j): _diagonal(fields[i].space, share * loads[fields[i].part])
+            for i, j, share in bounds.normals(held)
+        }
 
     def _poisson(self, field: DiscreteField) -> Array:
         space, inverse = field.space, Inverse(self._side)
@@ -170,6 +205,15 @@ def _mean_friction(field: DiscreteField) -> float:
 
 def _times(matrix: Matrix, x: Array) -> Array:
     return matrix.apply(x, np.empty(len(x)))
+
+
+def _diagonal(space: Space, entries: Array) -> Matrix:
+    """With the pattern of the mass matrix."""
+    mat = space.mass.matrix.mat.duplicate()
+    diagonal = mat.createVecLeft()
+    diagonal.array[:] = entries
+    mat.setDiagonal(diagonal)
+    return Matrix(mat)
 
 
 def _rows(matrix: Matrix, factors: Array) -> Matrix:

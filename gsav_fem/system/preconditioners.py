@@ -6,14 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from ..galerkin.jacobian import Jacobian
+from ..galerkin.terms import Point
 from ..linear import costs
 from ..linear.assembled.direct import Direct, Graphs
 from ..linear.assembled.incomplete import Incomplete
 from ..linear.assembled.inverse import Method
 from ..linear.base import Operator, Sigma
-from ..parallel import Array
 from .constant import Constant, Preconditioner, Setup, waves
 from .linearised import Linearised
+from .restricted import Restricted, with_stiffness
 from .system import System
 
 # Tuned: Σ is this part of the largest F″.
@@ -30,16 +31,21 @@ class Preconditioners:
         self._last: Preconditioner | None = None
 
     def of(self, setup: Setup) -> Preconditioner:
-        if setup.point is None:
-            self._last = None
-            return Constant(self._system, setup)
+        system = self._system
         if self._last is None or self._last.setup is not setup:
             self._last = None  # its memory goes first
-            self._last = Linearised(self._system, self._jacobian, setup, self._methods)
-            self.jacobians += 1
+            if setup.point is None:
+                self._last = Constant(system, setup)
+            else:
+                self._last = Linearised(system, self._jacobian, setup, self._methods)
+                self.jacobians += 1
+            if system.problem.flow.restricted:
+                self._last = Restricted(system, self._last)
+        elif setup.point is None:  # another step may have used the solver since
+            system.solver.prepare(setup.operator)
         return self._last
 
-    def constant(self, values: Array, wanted: Operator, old: Setup | None, look: bool) -> Setup:
+    def constant(self, point: Point, wanted: Operator, old: Setup | None, look: bool) -> Setup:
         """The constant matrix for the τ and m̄ that are `wanted`: the `old` one if it serves.
 
         Σ is measured if the matrix is new anyway, or if there is reason to `look`.
@@ -54,11 +60,15 @@ class Preconditioners:
                 ahead = tau * (TAU_RANGE if tau > before else RANGE)
                 tau = before * 2.0 ** math.floor(math.log2(ahead / before))
             operator = wanted._replace(tau=tau, sigma=old.operator.sigma)
-        if look or not kept:
-            convex = np.nan_to_num(problem.curvature(values)[0], posinf=0)
+        if look or not kept or (problem.bounds and not factored):  # ρ follows τ
+            convex = problem.curvature(point.values)[0]
+            if problem.constraints and point.reaction:
+                convex += problem.constraints.curvature(point.values, point.reaction.multipliers)
+            convex = np.nan_to_num(convex, posinf=0)
             # Fields with the same operators get the same Σ, so that they can share a factor.
             sigma = [OF_CURVATURE * convex[row].max(axis=0) for row in problem.alike]
             fresh = operator._replace(sigma=Sigma(tuple(tuple(s.tolist()) for s in sigma)))
+            fresh = with_stiffness(self._system, fresh) if problem.bounds else fresh
             ratios = waves(problem.unit_symbols, operator) / waves(problem.unit_symbols, fresh)
             if old is None or max(ratios.max(), 1 / ratios.min()) > (RANGE if factored else 1):
                 operator = fresh

@@ -4,7 +4,8 @@ With the increment d = φ − base, where BDF makes the `base` from past levels,
 
     M d/τ = −Ḡμ + f(t, φ, μ, d/τ),        M μ = Lφ + Σᵢ bᵢ(t, φ).
 
-f is the sum of the terms: sources, fluxes, and what a mobility that varies adds to Ḡ.
+f is the sum of the terms: sources, fluxes, and what a mobility that varies adds to Ḡ. Bounds and
+constraints add their reactions to Mμ, as restricted.py says.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,12 +18,13 @@ from numpy.typing import ArrayLike
 
 from ..flow.drives import CHEMICAL, RATE
 from ..flow.expressions import terminals
+from ..flow.given import is_ufl
 from ..galerkin.equilibrium.unknowns import noise
 from ..galerkin.problem import Problem
-from ..galerkin.terms import Point
+from ..galerkin.terms import Point, Reaction
 from ..galerkin.vectors import combine, moments
 from ..linear.base import Operator, Solver
-from ..parallel import Array, gather, reduce
+from ..parallel import Array, Mask, gather, reduce
 
 # Derived: the round-off of a level, as a difference of six of them shows it.
 ROUND_OFF = 64 * np.finfo(float).eps
@@ -42,6 +44,16 @@ class Level(NamedTuple):
     linear: Array = ABSENT  # Lφ, likewise
 
 
+class Hold(NamedTuple):
+    """What restricts a step. Arrays but the targets are nodal values."""
+
+    before: Array | None  # the last level, below which no irreversible field may fall
+    targets: Array  # of the constraints
+    stiffness: Array  # ρ
+    gain: Array  # the most by which a sweep with that ρ understates an error
+    density: Array | None = None  # a reaction that is given, so that nothing is projected
+
+
 class Frame(NamedTuple):
     """What stays fixed during a step."""
 
@@ -51,6 +63,7 @@ class Frame(NamedTuple):
     encoded: Array  # the same in the solver's coordinates
     theta: float = 1.0  # the terms are taken at base + θd, so ½ makes it the midpoint rule
     kick: Array | None = None  # the nodal load of the noise
+    hold: Hold | None = None
 
     def reached(self, base: Array, d: Array) -> Array:
         return base + (d if self.theta == 1 else self.theta * d)
@@ -61,13 +74,16 @@ class Residual(NamedTuple):
 
     frame: Frame
     iterate: Array
+    inside: Array  # the same, with d that of φ within its bounds
     point: Point
     potentials: list[float]  # this rank's part of each Fᵢ
     slopes: Array  # each one's derivative, at the nodes
     loads: Array  # each bᵢ: the same, but zero in the fields that it does not drive
     load: Array | None  # Σᵢ bᵢ, in the solver's coordinates
-    force: Array  # Lφ + Σᵢ bᵢ, likewise
+    force: Array  # Lφ + Σᵢ bᵢ and the reactions, likewise
     supply: Array | None  # f at the nodes
+    integrals: Array  # this rank's part of each constraint
+    normals: Array  # each one's derivative, at the nodes
 
 
 class Totals(NamedTuple):
@@ -84,7 +100,10 @@ class System:
     """All that belongs to the mesh. It holds nothing of a run, and all methods are collective.
 
     An iterate is one vector: d at the nodes, then μ if any field is `chemical`, then d in the
-    solver's coordinates if those are not the nodal values. The three slices find them.
+    solver's coordinates if those are not the nodal values, then the constraints' multipliers.
+
+    Attributes:
+        kept: the fields whose mass is known without any sweep.
     """
 
     def __init__(self, problem: Problem, solver: Solver) -> None:
@@ -96,7 +115,9 @@ class System:
         self.nodal = slice(size)
         self.mu = slice(size, size * (1 + bool(self.chemical)))
         end = self.mu.stop + (0 if solver.nodal else solver.size)
-        self.encoded, self.size = self.nodal if solver.nodal else slice(self.mu.stop, end), end
+        self.encoded = self.nodal if solver.nodal else slice(self.mu.stop, end)
+        self.size = end + len(problem.constraints)
+        self.multipliers = slice(end, self.size)
 
         self.volumes = np.array([field.space.volume for field in fields])
         self._counts = np.array([field.space.global_size for field in fields])
@@ -109,20 +130,30 @@ class System:
         rates = {function for function, (row, _) in flow.derived.items() if row == RATE}
         solution = {*flow.fields, *flow.equilibrium_fields, *flow.derived} - rates
         sources = [dynamics.source for dynamics in flow.dynamics]
-        self._kept = [
+        self.kept = [
             i
             for i, (field, source) in enumerate(zip(fields, sources, strict=True))
             if (source is None or solution.isdisjoint(terminals(source)))
-            and (field.conserved or field.volume_preserving or self._only_diffuses(i))
+            and (field.keeps_mass or self._only_diffuses(i))
         ]
-        self._fed = [i for i in self._kept if sources[i] is not None]
+        self._fed = [source is not None for source in sources]
+        # The fields of a simplex are judged as a whole, since any of them may be absent.
+        self._wholes = [np.array(group) for group in flow.simplices]
 
     def _only_diffuses(self, i: int) -> bool:
         """Whether a field with a source keeps its integral otherwise, as a temperature does."""
         problem, field = self.problem, self.problem.fields[i]
+        dynamics, forms = (
+            problem.flow.dynamics[i],
+            problem.flow.potential + problem.flow.constraints,
+        )
+        if i in problem.bounds.fields:  # they may add or take, but plain diffusion keeps to numbers
+            plain = dynamics.source is None and dynamics.flux is None and not dynamics.irreversible
+            plain &= not any(map(is_ufl, dynamics.bounds))
+            return plain and field.fixed is None and not problem.energetic[i]
         if not problem.energetic[i]:
             return field.fixed is None
-        held = any(problem.flow.fields[i] in terminals(form) for form in problem.flow.potential)
+        held = any(dynamics.field in terminals(form) for form in forms)
         uniform = field.kinetics[1] is field.space.mass and not field.split
         if held or not (field.forced and uniform and field.fixed is None):
             return False
@@ -186,27 +217,51 @@ class System:
 
     def iterate(self, frame: Frame, d: Level, drive: Array | None) -> Array:
         """The iterate with the drive's μ, and with this d but for the Dirichlet values."""
-        y, increment = np.empty(self.size), d.values
+        y, increment = np.zeros(self.size), d.values
         y[self.nodal] = increment
         if self.problem.moving:
             y[self.nodal] += self.problem.bounded(frame.base + increment, frame.t)
             y[self.nodal] -= frame.base + increment
-        y[self.mu] = drive[CHEMICAL] if drive is not None and self.chemical else 0
+        if drive is not None and self.chemical:
+            y[self.mu] = drive[CHEMICAL]
         if not self.solver.nodal:
             y[self.encoded] = self.coordinates(d)
         return y
 
-    def point(self, frame: Frame, y: Array) -> Point:
+    def inside(self, frame: Frame, y: Array) -> tuple[Array, Point]:
+        """The iterate with d projected into the bounds, and where its terms are taken."""
+        values, reaction = frame.reached(frame.base, y[self.nodal]), None
+        if hold := frame.hold:
+            density = hold.density
+            if self.problem.bounds and density is None:
+                s, values, y = values, self.problem.bounds.project(values, hold.before), y.copy()
+                density = hold.stiffness * (s - values)
+                y[self.nodal] = np.where(s == values, y[self.nodal], values - frame.base)
+                y[self.encoded] = self.encode(y[self.nodal])
+            reaction = Reaction(frame.t, density, y[self.multipliers].copy())
         drive = self.problem.new_drive() if self.chemical or self.problem.tracked.any() else None
         if drive is not None and self.chemical:
             drive[CHEMICAL] = y[self.mu]
         if drive is not None and len(drive) > RATE:
             drive[RATE] = y[self.nodal] / frame.tau
-        return Point(frame.t, frame.reached(frame.base, y[self.nodal]), drive)
+        return y, Point(frame.t, values, drive, reaction)
+
+    def held(self, point: Point) -> Mask:
+        """The nodes that a bound holds."""
+        if point.reaction is None or point.reaction.density is None:
+            return np.zeros(self.problem.size, bool)
+        return self.problem.bounds.held(point.values, point.reaction.density)
+
+    def _resisted(self, reaction: Reaction, normals: Array) -> Array:
+        """The reactions as a load, in the solver's coordinates."""
+        load = reaction.multipliers @ self.energetic(normals, nodal=True)
+        if reaction.density is not None:
+            load += self.problem.bounds.weights * reaction.density
+        return self.encode_load(load)
 
     def residual(self, frame: Frame, y: Array, bounds: Sequence[float]) -> Residual:
         """Evaluate every term. `bounds` are the mobilities m̄ that Ḡ holds."""
-        problem, point = self.problem, self.point(frame, y)
+        problem, iterate, (y, point) = self.problem, y, self.inside(frame, y)
         problem.set_time(frame.t)
         slopes = np.empty((len(problem.potentials), problem.size))
         potentials = problem.potentials.evaluate(point.values, slopes)
@@ -215,10 +270,14 @@ class System:
         force, load = self.linear(x), None
         if len(loads):
             force += (load := self.encode_load(_total(loads)))
+        integrals, normals = problem.constraints.evaluate(point.values)
+        if point.reaction:
+            force += self._resisted(point.reaction, normals)
         supplies = [term.supply(point, bounds) for term in problem.terms]
         supplies += [] if frame.kick is None else [frame.kick]
         supply = sum(supplies[1:], supplies[0]) if supplies else None
-        return Residual(frame, y, point, potentials, slopes, loads, load, force, supply)
+        terms = potentials, slopes, loads, load, force, supply
+        return Residual(frame, iterate, y, point, *terms, integrals, normals)
 
     def energetic(self, x: Array, nodal: bool = False) -> Array:
         """The vector, or its rows, with zeros in the Diffusing fields."""
@@ -246,15 +305,28 @@ class System:
             self.solver.rate(supply, out, fields)
         return out
 
+    def gains(self, frame: Frame, y: Array, fields: Sequence[int]) -> Array:
+        """This rank's part of the mass that sources give these fields in a step."""
+        if not (fed := [i for i in fields if self._fed[i]]):
+            return np.zeros(len(fields))
+        self.problem.set_time(frame.t)
+        supply = self.problem.sources.supply(self.inside(frame, y)[1], ())
+        masses = self.problem.masses(self.decode(self.rates(supply, fed)))
+        return frame.tau * np.array(masses)[list(fields)]
+
+    def uniform(self, i: int) -> Array:
+        """The iterate that is 1 at the free nodes of one field."""
+        y, part = np.zeros(self.size), self.solver.parts[i]
+        y[self.encoded][part] = self._uniform[part]
+        y[self.problem.fields[i].part] = self._free[i]
+        return y
+
     def conserve(self, frame: Frame, y: Array) -> None:
         """Take out of the iterate whatever mass the sweeps and their round-off have let in."""
-        fields, excess = self.problem.fields, y[self.nodal]
-        if self._fed:
-            self.problem.set_time(frame.t)
-            supply = self.problem.sources.supply(self.point(frame, y), ())
-            excess = excess - frame.tau * self.decode(self.rates(supply, self._fed))
-        masses = [fields[i].space.weights @ excess[fields[i].part] for i in self._kept]
-        for i, mass in zip(self._kept, reduce(self.comm, masses), strict=True):
+        fields = self.problem.fields
+        masses = [fields[i].space.weights @ y[fields[i].part] for i in self.kept]
+        excess = reduce(self.comm, masses - self.gains(frame, y, self.kept))
+        for i, mass in zip(self.kept, excess, strict=True):
             y[fields[i].part] -= mass / self._rooms[i] * self._free[i]
             if not self.solver.nodal:
                 part = self.solver.parts[i]
@@ -271,7 +343,10 @@ class System:
         counts, means, squares = gather(self.comm, own).transpose(3, 0, 1, 2)
         mean = (counts * means).sum(axis=0) / self._counts
         variance = (squares + counts * (means - mean) ** 2).sum(axis=0) / self._counts
-        return np.sqrt(np.stack([variance + mean**2, variance], axis=1))
+        found = np.stack([variance + mean**2, variance], axis=1)
+        for group in self._wholes:
+            found[..., group] = found[..., group].sum(axis=-1, keepdims=True)
+        return np.asarray(np.sqrt(found))
 
     def potential(self, values: Array, t: float) -> Array:
         """Each Fᵢ."""
@@ -358,6 +433,8 @@ class System:
         supply = problem.sources.supply(point, ()) if others else None
         force, moved = linear + self.encode_load(load), self.rates(supply, others)
         moved -= rate[self.encoded]
+        if point.reaction:
+            force += self._resisted(point.reaction, problem.constraints.evaluate(point.values)[1])
         lost = self._diffused(point, exact) if exact else 0.0
         for i, (field, part) in enumerate(zip(problem.fields, self.solver.parts, strict=True)):
             if not problem.energetic[i]:  # all that it does to the energy is work

@@ -1,6 +1,6 @@
 """The matrix A of a group of coupled fields, as blocks of assembled matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -42,6 +42,7 @@ class System:
     unknowns: Sequence[Unknown]
     terms: dict[tuple[int, int], Terms]
     symmetric: bool = True
+    penalties: Collection[Matrix] = ()  # among the terms; they say nothing of the units
 
     @cached_property
     def parts(self) -> list[slice]:
@@ -56,7 +57,8 @@ class System:
 
     def diagonal(self, a: int, b: int) -> float:
         """The mean diagonal entry of a block."""
-        trace = sum(factor * matrix.trace for factor, matrix in self.terms.get((a, b), ()))
+        terms = [term for term in self.terms.get((a, b), ()) if term[1] not in self.penalties]
+        trace = sum(factor * matrix.trace for factor, matrix in terms)
         return trace / self.unknowns[a].space.global_size
 
     @cached_property
