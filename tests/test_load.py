@@ -19,7 +19,8 @@ from gsav_fem.io.frames import read_frame
 from gsav_fem.io.rebuild import SavedMesh
 from gsav_fem.io.saved import load
 from gsav_fem.parallel import on_root
-from gsav_fem.plot.films import drawable, film
+from gsav_fem.plot.films import film
+from gsav_fem.plot.vectors import drawable
 from matplotlib.animation import FFMpegWriter
 from PIL import Image, ImageSequence
 from shapes import SHAPES, WORLD, bent, function, ring, sphere, unit

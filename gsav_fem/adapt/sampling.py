@@ -30,11 +30,13 @@ def seeds(field: fem.Function, formula: given.Value, leaves: Leaves) -> tuple[Ar
         n += 1
     points = _lattice(roots.shape, n)
     values = np.nan_to_num(_values(field, formula, points), posinf=0, neginf=0)
-    ends = reduce(roots.comm, [v.max(initial=-np.inf) for v in (values, -values)], MPI.MAX)
-    floor = STANDS_OUT * ends.sum() + np.finfo(float).eps ** 0.5 * np.abs(ends).max()
+    ends = reduce(
+        roots.comm, [v.max(axis=(1, 2), initial=-np.inf) for v in (values, -values)], MPI.MAX
+    )
+    floor = STANDS_OUT * ends.sum(axis=0).max() + np.finfo(float).eps ** 0.5 * np.abs(ends).max()
 
     table = sampling.basis(basix.ufl.element("P", roots.shape, degree).basix_element, points)
-    rest = np.abs(values - values @ np.linalg.pinv(table).T @ table.T)
+    rest = np.abs(values - values @ np.linalg.pinv(table).T @ table.T).max(axis=0)
     worst = rest.max(axis=1)
     cell, point = np.nonzero((rest > floor) & (2 * rest > worst[:, None]))
     parts = np.maximum((floor / worst[cell]) ** (1 / degree), VISIBLE * degree / n)
@@ -45,7 +47,7 @@ def seeds(field: fem.Function, formula: given.Value, leaves: Leaves) -> tuple[Ar
 
 
 def _values(field: fem.Function, formula: given.Value, points: Array) -> Array:
-    """By owned cell and reference point."""
+    """By entry of the field's value, owned cell and reference point."""
     mesh = field.function_space.mesh
     cells = sampling.owned_cells(mesh).astype(np.int32)
     if given.is_ufl(formula):
@@ -53,8 +55,9 @@ def _values(field: fem.Function, formula: given.Value, points: Array) -> Array:
     else:
         with together(mesh.comm):
             x = sampling.coordinates(mesh, points, cells).reshape(-1, 3)
-            values = given.at(formula, x, field.name)
-    return np.asarray(values).reshape(len(cells), len(points))
+            values = given.at(formula, x, field)
+    shape = len(cells), len(points), int(np.prod(field.ufl_shape))
+    return np.moveaxis(np.reshape(values, shape), -1, 0)
 
 
 def _lattice(shape: basix.CellType, n: int) -> Array:

@@ -105,8 +105,14 @@ class Survey:
         for field in fields:
             x = np.nan_to_num(field.x.array, posinf=0, neginf=0)
             found.append(details(field.function_space, x, leaves))
-            ends.append([each.max(initial=-np.inf) for each in (x, -x, found[-1])])
-        high, below, sharpest = reduce(self._comm, ends, MPI.MAX).T
+            columns = x.reshape(-1, field.function_space.dofmap.bs)
+            sides = [each.max(axis=0, initial=-np.inf) for each in (columns, -columns)]
+            ends.append(np.transpose([*sides, np.full(columns.shape[1], found[-1].max(initial=0))]))
+        rows = np.split(
+            reduce(self._comm, np.vstack(ends), MPI.MAX), np.cumsum([*map(len, ends)])[:-1]
+        )
+        # A vector has the range of its widest component.
+        high, below, sharpest = np.transpose([own[own[:, :2].sum(axis=1).argmax()] for own in rows])
         flat = FLAT * np.maximum(high, below)
         ranges = np.maximum(high + below, np.maximum(last.ranges or 0, flat))
         scales = np.where(ranges > 0, ranges, 1)
@@ -179,5 +185,6 @@ class Survey:
     @property
     def most_cells(self) -> float:
         """With which the unknowns would reach their limit."""
-        unknowns = sum(f.function_space.dofmap.index_map.size_global for f in self._fields)
+        maps = [field.function_space.dofmap for field in self._fields]
+        unknowns = sum(each.index_map.size_global * each.bs for each in maps)
         return float(self._settings.max_unknowns * self._leaves.total / unknowns)

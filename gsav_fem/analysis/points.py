@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from ..flow.checks import columns
 from ..flow.gradient_flow import Periodic
 from ..io import sampling
 from ..parallel import Array, reduce, together
@@ -24,7 +25,7 @@ def probe(
     """The field's values at some points. Collective: give the same points on every rank.
 
     Args:
-        field: A Lagrange function of any degree, scalar or vector.
+        field: A Lagrange function of any degree, scalar, vector or tensor.
         points: One point, or an array whose last axis holds the coordinates. In 1-D, a list of
             numbers will do. A point just off a surface or a curved wall is moved onto the mesh.
         outside: The value for points that are not in the mesh, such as `np.nan`. By default they
@@ -68,7 +69,7 @@ def probe(
             f"{len(x)} are). Move it, or pass outside=np.nan to get that value there."
         )
     values[missing] = outside
-    return values.reshape(shape + field.ufl_shape)
+    return values[:, columns(field)].reshape(shape + field.ufl_shape)
 
 
 def _as_points(points: ArrayLike, dim: int) -> tuple[Array, tuple[int, ...]]:

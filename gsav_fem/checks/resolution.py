@@ -31,7 +31,9 @@ class Ranges:
         self._widest[i] = max(self._widest[i], high - low)
         if high - low <= max(self.FLAT * max(high, -low), self.NOISY * self._jitter(i)):
             return None
-        spare = (self._widest[i] - high + low) / 2
+        kin = self._run.problem.fields[i].kin  # a component has the range of the widest
+        widest = [max(self._widest[j], np.ptp(self.extremes(j))) for j in kin if j != i]
+        spare = (max([self._widest[i], *widest]) - high + low) / 2
         return low - spare, high + spare
 
     def extremes(self, i: int) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """Checks of the Functions and expressions that users pass in."""
 
+import math
 from numbers import Number
 from typing import Any
 
@@ -12,7 +13,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ..arguments import as_list, number, positive
-from ..parallel import reduce
+from ..parallel import Indices, reduce
 from .expressions import Expr, owned_cells, tabulator
 
 # Derived: a node on the axis may lie this far beyond it, since mesh files keep about ten digits.
@@ -40,26 +41,45 @@ def on_one_space(given: Any) -> list[fem.Function]:
     return fields
 
 
-def check_field(field: Any, equilibrium: bool = False) -> None:
-    """Refuse all but real, continuous Lagrange scalars. In equilibrium they may be vectors, or
-    have one value for the whole mesh.
+def columns(function: fem.Function) -> Indices:
+    """For each entry of its value, the place among the numbers that it stores for a node."""
+    shape, element = function.ufl_shape, function.ufl_element()
+    if not (len(shape) == 2 and element.is_symmetric):
+        return np.arange(math.prod(shape)).reshape(shape)
+    return np.reshape([element.pullback._symmetry[index] for index in np.ndindex(shape)], shape)
+
+
+def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """u[0] and u[1] for a vector, and the name itself for a scalar."""
+    return [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(shape)]
+
+
+def check_field(field: Any, equilibrium: bool = False, tensor: bool = False) -> None:
+    """Refuse all but real, continuous Lagrange scalars, or also vectors and `tensor`s. In
+    equilibrium they may be vectors, or have one value for the whole mesh.
     """
     if not isinstance(field, fem.Function):
         raise TypeError(f"A field must be a dolfinx.fem.Function, not {type(field).__name__}.")
     space = field.function_space
     if not (equilibrium and is_whole(field)) and (
         not is_lagrange(field)
-        or len(field.ufl_shape) > equilibrium
+        or len(field.ufl_shape) > max(equilibrium, 2 * tensor)
         or len(space.component())
         or space.ufl_element().discontinuous
     ):
+        make = 'fem.functionspace(mesh, ("Lagrange", degree))'
+        if equilibrium:
+            raise ValueError(
+                f"The Equilibrium field {field.name!r} must be a continuous scalar or vector. Make "
+                f"it on {make}, with the shape (n,) for a vector. For one value on the whole mesh, "
+                "use basix.ufl.real_element."
+            )
         raise ValueError(
-            f"The Equilibrium field {field.name!r} must be a continuous scalar or vector. Make it "
-            'on fem.functionspace(mesh, ("Lagrange", degree)), with the shape (n,) for a vector. '
-            "For one value on the whole mesh, use basix.ufl.real_element."
-            if equilibrium
+            f"The field {field.name!r} must be scalar and continuous, or a vector or tensor of "
+            f"such parts. Make it on {make}, with a shape such as (2,) after the degree."
+            if tensor
             else f"The field {field.name!r} must be scalar and continuous. Make one Function on "
-            'fem.functionspace(mesh, ("Lagrange", degree)) for each component.'
+            f"{make} for each component."
         )
     if field.x.array.dtype != np.float64 or space.mesh.geometry.x.dtype != np.float64:
         raise TypeError(

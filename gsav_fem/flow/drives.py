@@ -81,7 +81,7 @@ def derived_from(field: fem.Function) -> dict[int, Derived]:
 
 
 def _derived(field: fem.Function, row: int) -> Derived:
-    check_field(field)
+    check_field(field, tensor=True)
     made = _MADE.setdefault(field, {})
     if row not in made:
         made[row] = Derived(field, row)

@@ -21,7 +21,7 @@ from .sums import shallow
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """How one scalar field moves."""
+    """How a field moves."""
 
     field: fem.Function
     mobility: float | Expr = 1
@@ -45,7 +45,14 @@ class Dynamics:
             check_expression("mobility", self.mobility, [(), *matrix])
         else:
             self._check_single()
-        for mobility in self.split()[1]:
+        members, mobilities = self.split()
+        joined = self.simplex or any(len(mobility.fields) > 1 for mobility in mobilities)
+        if joined and any(member.field.ufl_shape for member in members):
+            raise ValueError(
+                "The fields of a simplex, or under a matrix of mobilities, must be scalars. Make "
+                "one Function for each component."
+            )
+        for mobility in mobilities:
             mobility.check()
 
     def split(self) -> tuple[list["Dynamics"], list[Mobility]]:
@@ -118,35 +125,53 @@ class Dynamics:
         return list(given)
 
     def _check_single(self) -> None:
-        check_field(self.field)
-        space = self.field.function_space
+        check_field(self.field, tensor=True)
+        space, shape = self.field.function_space, self.field.ufl_shape
         dim = space.mesh.geometry.dim
         tensor = [(dim, dim)] * isinstance(self, Conserved)
         check_expression("mobility", self.mobility, [(), *tensor])
-        if isinstance(self.source, list | tuple):
-            raise TypeError(
-                "source must be one expression or one form. Add the parts up, as f * dx + j * ds."
-            )
-        if not isinstance(self.source, ufl.Form | None):
-            check_expression("source", self.source, [()])
+        self._check_source()
         if self.flux is not None:
             flux = shallow(as_tensor(self.flux))
-            check_expression("flux", flux, [(dim,), ()] if dim == 1 else [(dim,)])
+            check_expression("flux", flux, [(*shape, dim), *[()] * (dim == 1 and not shape)])
             scalar = isinstance(flux, Number) or not flux.ufl_shape
             object.__setattr__(self, "flux", ufl.as_vector([flux]) if scalar else flux)
         object.__setattr__(self, "bcs", tuple(as_list(self.bcs)))
         for bc in self.bcs:
             if isinstance(bc, Dirichlet):
-                check_expression("The value of Dirichlet", bc.value, [()])
+                if not shape:
+                    check_expression("The value of Dirichlet", bc.value, [()])
+                bc.check(self.field)
             elif not isinstance(bc, fem.DirichletBC):
                 raise TypeError(
                     "bcs must be a list of conditions made by Dirichlet or by fem.dirichletbc."
                 )
-            elif not _same_space(space, bc.function_space):
+            elif not (_same_space(space, bc.function_space) or _is_part(space, bc.function_space)):
                 raise ValueError(
                     f"A condition in bcs is on another function space than {self.field.name!r}. "
-                    "Make it on field.function_space."
+                    "Make it on field.function_space, or for one component on its sub(i)."
                 )
+
+    def _check_source(self) -> None:
+        """That of a vector may be a list, since each component needs a form of its own."""
+        source, shape = self.source, self.field.ufl_shape
+        listed = isinstance(source, list | tuple | np.ndarray)
+        if listed and not shape:
+            raise TypeError(
+                "source must be one expression or one form. Add the parts up, as f * dx + j * ds."
+            )
+        if listed and (len(source),) == shape:
+            object.__setattr__(self, "source", terms := list(source))
+            for term in (term for term in terms if not isinstance(term, ufl.Form | None)):
+                check_expression("Each entry of source", term, [()])
+        elif isinstance(source, ufl.Form) and shape:
+            raise ValueError(
+                "A form is a source for one component. Give a list with one for each component of "
+                "a vector, such as [j * ds(1), None]."
+            )
+        elif not isinstance(source, ufl.Form | None):
+            object.__setattr__(self, "source", as_tensor(source))
+            check_expression("source", self.source, [shape])
 
     @property
     def current(self) -> Expr | None:
@@ -171,17 +196,18 @@ class Conserved(Dynamics):
     integral of φ does not change.
 
     Args:
-        field: φ, a scalar Function on continuous Lagrange elements. It may also be a list of fields
-            that drive one another: φᵢ_t = Σⱼ ∇·(mᵢⱼ∇μⱼ). Then `source`, `flux` and `bcs` are lists
-            with one entry for each field.
+        field: φ, a Function on continuous Lagrange elements. Each component of a vector or a tensor
+            moves by this law. It may also be a list of fields that drive one another:
+            φᵢ_t = Σⱼ ∇·(mᵢⱼ∇μⱼ). Then `source`, `flux` and `bcs` are lists with one entry for each.
         mobility: m, a number or a UFL expression in position, the flow's `time`, the fields and
             their gradients. It may vanish, but not be negative. For one field it may be a tensor in
             space, and for a list a matrix. Either is symmetric and positive semi-definite.
         source: f, a number or a UFL expression in all of those, in `rate` and in
             `chemical_potential`. Or a form: `j * ds(1)` is an inflow through that wall, and
-            `f * dx(2)` a source in that region.
+            `f * dx(2)` a source in that region. It has the field's shape, and for a vector it may
+            be a list with an entry for each component.
         flux: J, a UFL vector in the same things as a source. It moves mass and makes none, so
-            `v * c` is advection.
+            `v * c` is advection. For a vector u that is `outer(u, v)`.
         bcs: Conditions from `Dirichlet` or `fem.dirichletbc`, which fix φ on some walls.
         noise: `Noise(kT)`, for thermal fluctuations.
         bounds: `(low, high)`, between which the field stays at every node. Each is a number, a UFL
@@ -191,8 +217,7 @@ class Conserved(Dynamics):
 
     Raises:
         TypeError: An argument is of the wrong kind.
-        ValueError: The field is not scalar and continuous, or the mobility is negative or not
-            symmetric.
+        ValueError: The field is not continuous, or the mobility is negative or not symmetric.
 
     Example:
         >>> dynamics = gs.Conserved(c, mobility=20 * c * (1 - c))
@@ -235,7 +260,7 @@ class Diffusing(Dynamics):
     value. Nothing passes through the other walls. `Conserved` defines `source` and `flux`.
 
     Args:
-        field: φ, a scalar Function on continuous Lagrange elements.
+        field: φ, a scalar, vector or tensor Function on continuous Lagrange elements.
         diffusivity: D, a number or a UFL expression in position, the flow's `time`, the fields and
             their gradients. It may vanish, but not be negative. It may be a symmetric tensor.
         source: f, such as latent heat, or a form such as `j * ds(1)` for an inflow.
@@ -246,8 +271,7 @@ class Diffusing(Dynamics):
 
     Raises:
         TypeError: An argument is of the wrong kind.
-        ValueError: The field is not scalar and continuous, or the diffusivity is negative or not
-            symmetric.
+        ValueError: The field is not continuous, or the diffusivity is negative or not symmetric.
 
     Example:
         >>> bath = gs.Dirichlet(1, lambda x: np.isclose(x[0], 0))
@@ -279,6 +303,10 @@ class Diffusing(Dynamics):
         value = ufl.max_value(value, 0) if varies(value) and not value.ufl_shape else value
         own = -value * ufl.grad(self.field)
         return own if self.flux is None else own + self.flux
+
+
+def _is_part(space: fem.FunctionSpace, compiled: Any) -> bool:
+    return bool(space.value_shape and space._cpp_object.contains(compiled))
 
 
 def _same_space(space: fem.FunctionSpace, compiled: Any) -> bool:

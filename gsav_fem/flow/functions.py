@@ -22,7 +22,8 @@ def randomize(field: fem.Function, mean: float = 0, amplitude: float = 1, seed: 
     ranks. Give each field its own seed.
 
     Args:
-        field: A scalar Function on continuous Lagrange elements. It is changed in place.
+        field: A Function on continuous Lagrange elements. It is changed in place. Each component
+            of a vector or a tensor gets its own noise.
         mean: The middle of the range.
         amplitude: Half the width of the range.
         seed: An integer that selects the pattern.
@@ -36,13 +37,14 @@ def randomize(field: fem.Function, mean: float = 0, amplitude: float = 1, seed: 
         >>> print(np.abs(c.x.array - 0.4).max() <= 0.05)
         True
     """
-    check_field(field)
+    check_field(field, tensor=True)
     mean, amplitude = number("mean", mean), positive("amplitude", amplitude, or_zero=True)
     if not isinstance(seed, Integral):
         raise TypeError(f"seed must be an integer, not {type(seed).__name__}.")
     space = field.function_space
     bits = hashed(space.tabulate_dof_coordinates(), space.mesh, seed)
-    field.x.array[:] = mean + amplitude * ((bits >> 11) * 2.0**-52 - 1)
+    for column in field.x.array.reshape(-1, space.dofmap.bs).T:
+        column[:], bits = mean + amplitude * ((bits >> 11) * 2.0**-52 - 1), mix(bits)
     field.x.scatter_forward()
     recipes.note(field, recipes.Recipe(field.x.array.copy(), (), random=True))
 

@@ -30,7 +30,7 @@ class _Operator:
     coefficient: float
 
     def __post_init__(self) -> None:
-        check_field(self.field)
+        check_field(self.field, tensor=True)
         positive(f"The coefficient of {type(self).__name__}", self.coefficient, or_zero=True)
 
 
@@ -47,7 +47,7 @@ class SquaredLaplacian(_Operator):
         shift: s. A positive one favours waves with the wavenumber √s.
 
     Raises:
-        ValueError: The coefficient is negative, or the field is not scalar and continuous.
+        ValueError: The coefficient is negative, or the field is not continuous.
 
     Example:
         >>> waves, bulk = gs.SquaredLaplacian(c, 1, shift=1), (c**4 / 4 - 0.15 * c**2) * dx
@@ -72,7 +72,7 @@ class InverseLaplacian(_Operator):
         coefficient: a, a number that is not negative.
 
     Raises:
-        ValueError: The coefficient is negative, or the field is not scalar and continuous.
+        ValueError: The coefficient is negative, or the field is not continuous.
 
     Example:
         >>> quadratic = [interfaces, gs.InverseLaplacian(c, 0.01)]
@@ -177,7 +177,8 @@ class GradientFlow:
             self._check_mobility(mobility)
         for d in self.dynamics:
             for name in ("source", "flux"):
-                self._check_forcing(name, getattr(d, name))
+                for term in as_list(getattr(d, name)):
+                    self._check_forcing(name, term)
         for end in self.ends:
             self._check_given("Each of the bounds", end)
             if self.is_timed(end):

@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
+from ..flow.checks import columns
 from ..flow.dirichlet import Dirichlet
 from ..flow.expressions import owned_cells
 from ..flow.gradient_flow import GradientFlow
@@ -47,14 +48,10 @@ class Conditions:
         return np.where(np.isnan(values), np.inf, values), marked
 
     def _bound(self, bc: Dirichlet, flow: GradientFlow) -> fem.DirichletBC:
-        V, shape = self._field.function_space, self._field.ufl_shape
+        V = self._field.function_space
+        bc.check(self._field)
         if bc.component is not None:
-            if not 0 <= bc.component < sum(shape):
-                raise ValueError(
-                    f"{self._field.name!r} has the shape {shape}, so it has no component "
-                    f"{bc.component}. They count from 0, and a scalar needs none."
-                )
-            component, shape = V.sub(int(bc.component)), ()
+            component = V.sub(int(columns(self._field)[bc.component]))
             V, entries = component.collapse()
         nodes, function = _nodes(V, bc.where, flow.translations), fem.Function(V)
         if not anywhere(V.mesh.comm, len(nodes)):
@@ -65,11 +62,6 @@ class Conditions:
             )
         if isinstance(bc.value, Number):
             function.x.array[:] = bc.value
-        elif (given := ufl.as_ufl(bc.value).ufl_shape) != shape:
-            raise ValueError(
-                f"A Dirichlet value has the shape {given}, but {self._field.name!r} has {shape}. "
-                "For one component, give component=0, 1 or 2."
-            )
         else:
             cells = owned_cells(V.mesh)
             cells = cells[np.isin(V.dofmap.list[cells], nodes).any(axis=1)]

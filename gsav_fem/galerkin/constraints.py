@@ -33,7 +33,7 @@ class Constraints:
         forms = without_seams(flow.constraints, flow.mesh, flow.translations)
         pairs = zip(self._factors, forms, strict=True)
         forms = [fields[0].space.weighted(factor * form) for factor, form in pairs]
-        places = [Placed(exact[field.space], field.part, field.unit) for field in fields]
+        places = [Placed(exact[field.space], field.part, field.unit, field.kin) for field in fields]
         self._integrals = Potentials(forms, flow.fields, places, growth)
 
     def __len__(self) -> int:

@@ -45,6 +45,7 @@ class DiscreteField:
     prescribed: Array | None = None  # Dirichlet values, NaN where the field is free
     wall: Bilinear | None = None  # the boundary mass under its wall potentials
     unit: float = 1.0  # its size beside the other fields
+    kin: tuple[int, ...] = ()  # the components of its vector, if it is one of them
 
     @property
     def fixed(self) -> NDArray[np.bool_] | None:

@@ -23,6 +23,7 @@ from .algebra import Matrix
 from .anisotropy import warn_if_ill_posed
 from .boundary import Conditions, moves
 from .bounds import Bounds
+from .components import Components
 from .constraints import Constraints
 from .cutoffs import Cutoffs
 from .diffusion import NO_UNIT, Diffusion, steady_part
@@ -58,6 +59,7 @@ class Problem:
         warned: whether the flow's energy has had its warnings, on another mesh.
 
     Attributes:
+        flow: the user's, with scalars for the components of its vectors and tensors.
         tracked: by row and field, the entries of a drive, μ and φ_t, that anything reads.
         reads_drives: whether a step itself does.
         shown: the fields whose μ the user reads.
@@ -78,12 +80,17 @@ class Problem:
         merge: bool = False,
         warned: bool = False,
     ) -> None:
+        self.components = components = Components(flow)
+        flow, (stabilizer,) = components.flow, components.quadratic(stabilizer)
         self.flow, self.comm = flow, flow.mesh.comm
         spaces: list[Space] = []
         for V in (field.function_space for field in flow.fields):
             known = next((space for space in spaces if space.same_as(V)), None)
             spaces.append(known or Space(V, flow.translations, flow.lumped, flow.weight))
         self._spaces, self.fields = spaces, describe(flow, spaces)
+        for group in components.kin:
+            for i in group:
+                self.fields[i].kin = tuple(group)
         self.size = self.fields[-1].part.stop
         self.cross = cross_mobilities(flow, self.fields)
 
@@ -99,7 +106,7 @@ class Problem:
         )
         self.couplings = [*self.quadratic, *self.stabilizer, *self.cross]
         self.couples_alike = all(spaces[i] is spaces[j] for i, j in self.couplings)
-        ellipticity("stabilizer", stabilizer, flow.fields, spaces[0])
+        ellipticity("stabilizer", stabilizer, flow.fields, spaces[0], components.kin)
         self.energetic = np.array([i not in flow.diffusivities for i in range(len(spaces))])
         self._compare_fields(_total([quadratic, spreading]))
 
@@ -134,7 +141,7 @@ class Problem:
         """Find each field's symbol and unit, and which fields are alike."""
         flow, count = self.flow, len(self.fields)
         self.unit_symbols = self._symbols(
-            *ellipticity("quadratic", implicit, flow.fields, self._spaces[0])
+            *ellipticity("quadratic", implicit, flow.fields, self._spaces[0], self.components.kin)
         )
         self.bound_mobilities(*np.outer([1, 1, 0], np.ones(count)))
         kinds = np.unique(np.array(self.unit_symbols), axis=0, return_inverse=True)[1].ravel()
@@ -175,8 +182,9 @@ class Problem:
         flow = self.flow
         held = [bc for each in flow.equilibria for bc in each.bcs]
         numbered = [(n, bc) for n, bc in enumerate(held) if isinstance(bc, fem.DirichletBC)]
-        given = [bc for dynamics in flow.dynamics for bc in dynamics.bcs]
-        own = [storage(each) for each in (*flow.fields, flow.time) if each is not None]
+        user = self.components.user
+        given = [bc for dynamics in user.dynamics for bc in dynamics.bcs]
+        own = [storage(each) for each in (*user.fields, flow.time) if each is not None]
         constant = [storage(bc.g) for bc in given if isinstance(bc, fem.DirichletBC)]
         values = self.inputs_of([bc.value for bc in given if not isinstance(bc, fem.DirichletBC)])
         energy = self.inputs_of(
@@ -195,7 +203,7 @@ class Problem:
             if not moves(bc, flow)
         }
         self._watches = [
-            Watch(map(storage, flow.fields)),
+            Watch(map(storage, user.fields)),
             Watch(map(storage, [*energy, *self.held_values.values()])),
             Watch(map(storage, explicit)),
             Watch(map(storage, fixed)),
@@ -236,6 +244,7 @@ class Problem:
     def read(self, keep_mass: bool = False) -> Array:
         """The unknowns from the user's Functions, with seams averaged and Dirichlet values set."""
         self._watches[-1].remember()
+        self.components.take()
         pairs = zip(self.fields, self.flow.fields, strict=True)
         x = self.held(np.concatenate([f.space.restrict(u.x.array) for f, u in pairs]), keep_mass)
         bad = reduce(self.comm, [np.sum(~np.isfinite(x[field.part])) for field in self.fields])
@@ -270,6 +279,7 @@ class Problem:
                 self._spaces[i].expand(drive[row, self.fields[i].part], function.x.array)
         for field, function in zip(self.fields, self.flow.fields, strict=True):
             field.space.expand(x[field.part], function.x.array)
+        self.components.give()
         self._watches[0].remember()
         self.set_time(t)
         if self.stationary:
@@ -403,6 +413,7 @@ class Problem:
         """The Functions and Constants in them that are the user's to change."""
         flow, found = self.flow, set().union(*map(terminals, items))
         ours = {*flow.fields, *flow.equilibrium_fields, *self._derived, flow.time}
+        ours |= {*self.components.user.fields, *self.components.user.derived}
         inputs = [t for t in found - ours if isinstance(t, fem.Function | fem.Constant)]
         return _in_order(t for t in inputs if not isinstance(t, Cutoff))
 

@@ -68,12 +68,15 @@ def wavenumbers(space: Space, diameter: float) -> Array:
 
 
 def ellipticity(
-    name: str, form: ufl.Form, fields: Sequence[fem.Function], space: Space
+    name: str, form: ufl.Form, fields: Sequence[fem.Function], space: Space, kin: list[list[int]]
 ) -> tuple[Array, Array]:
-    """For each field, a and b with form ≥ ½Σ(a‖φ‖² + b‖∇φ‖²). Refuses an indefinite form."""
+    """For each field, a and b with form ≥ ½Σ(a‖φ‖² + b‖∇φ‖²). Refuses an indefinite form.
+
+    The components of a vector, which are `kin`, get the same ones for any axes.
+    """
     mesh, parts = space.V.mesh, by_fields(form, fields)
     coupled = np.eye(len(fields))
-    for held in parts:
+    for held in [*parts, *kin]:
         coupled[np.ix_(*[list(held)] * 2)] = 1
     count, labels = connected_components(coupled, directed=False)
     lowest, diagonals = np.ones((1, 1, 1)), dict[int, Array]()
@@ -81,7 +84,11 @@ def ellipticity(
         mine = [i for held, part in parts.items() if held & {*group} for i in part.integrals()]
         hessian = _hessian(ufl.Form(mine), [fields[i] for i in group], space)
         # Unit diagonals make the test blind to the units of lengths and fields.
-        diagonal = np.abs(np.diagonal(hessian, axis1=2, axis2=3))
+        diagonal = np.abs(np.diagonal(hessian, axis1=2, axis2=3), order="C")
+        by_field = diagonal.reshape(*diagonal.shape[:2], len(group), 1 + mesh.geometry.dim)
+        for own in (slice(group.index(k[0]), group.index(k[-1]) + 1) for k in kin if k[0] in group):
+            for block in (by_field[:, :, own, :1], by_field[:, :, own, 1:]):
+                block[:] = block.mean(axis=(2, 3), keepdims=True)
         root = np.sqrt(np.where(diagonal > 0, diagonal, 1))
         scaled = hessian / root[..., None, :] / root[..., None]
         scaled += (diagonal == 0)[..., None] * np.eye(diagonal.shape[2])

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from .files import replace_text
 
 SCALARS = ("t", "dt", "energy", "modified_energy", "dissipation")
 _XI = re.compile(r"xi_\d+")
+_ENTRY = re.compile(r"(mass_.*?)\[(\d+)\](?:\[(\d+)\])?")
 # A spreadsheet takes a cell that begins like this for a formula, unless an apostrophe leads.
 _FORMULA = re.compile(r"'*[=+\-@＝＋－＠\s]")
 
@@ -186,7 +188,23 @@ def read_history(path: Path) -> dict[str, Array]:
 def _by_name(names: Sequence[str], rows: Array) -> dict[str, Array]:
     columns = zip(names, rows.T, strict=True)
     arrays = {name: column.copy() for name, column in columns if not _XI.fullmatch(name)}
+    arrays |= _stacked(arrays) | arrays
     return arrays | {"xi": rows[:, [i for i, name in enumerate(names) if _XI.fullmatch(name)]]}
+
+
+def _stacked(arrays: dict[str, Array]) -> dict[str, Array]:
+    """The masses of vectors and tensors, from those of their entries."""
+    found: dict[str, dict[tuple[int, ...], Array]] = {}
+    for name, column in arrays.items():
+        if match := _ENTRY.fullmatch(name):
+            index = tuple(int(number) for number in match.groups()[1:] if number)
+            found.setdefault(match[1], {})[index] = column
+    shapes = {name: tuple(i + 1 for i in max(entries)) for name, entries in found.items()}
+    return {
+        name: np.reshape(np.transpose([*found[name].values()]), (-1, *shape))
+        for name, shape in shapes.items()
+        if math.prod(shape) == len(found[name]) and [*found[name]] == [*np.ndindex(shape)]
+    }
 
 
 def _line(row: Array) -> str:

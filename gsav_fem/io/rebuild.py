@@ -1,5 +1,6 @@
 """Makes a mesh and Functions from saved frames. Rank 0 holds a frame; other ranks pass None."""
 
+import math
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from ..flow.checks import columns
 from ..parallel import Array, Indices, on_root
 from .frames import Frame, lattice, lattice_degree
 from .sampling import basis
@@ -37,7 +39,7 @@ class SavedMesh:
 
     def __init__(self, comm: MPI.Comm, frame: Frame | None) -> None:
         self._comm = comm
-        self._spaces: dict[tuple[int, int], fem.FunctionSpace] = {}
+        self._spaces: dict[object, fem.FunctionSpace] = {}
         self._layout = layout = on_root(comm, lambda: self._study(frame))
         corners = lattice(layout.shape, 1).dim
         cells, points = np.empty((0, corners), dtype=np.int64), np.empty((0, layout.dim))
@@ -95,25 +97,34 @@ class SavedMesh:
         return cells
 
     def function(
-        self, name: str, values: Array | None, degree: int | None, components: int = 0
+        self,
+        name: str,
+        values: Array | None,
+        degree: int | None,
+        rows: int = 0,
+        width: int = 0,
+        symmetric: bool = False,
     ) -> fem.Function:
         """A field of that degree, from values on the lattice of each matched cell.
 
         With no degree it gets that of the lattice. A vector has by default one component an axis.
+        A tensor has `rows` of some `width`.
         """
         shape, dim = self._layout.shape, self._layout.dim
         local = self._scatter(values)
         saved = lattice_degree(shape, local.shape[1])
-        local = local[:, :, : components or dim] if local.ndim == 3 else local
-        key = (min(degree or saved, saved), sum(local.shape[2:]))
+        own = ((rows, width) if width else (rows or dim,)) if local.ndim == 3 else ()
+        local = local[:, :, : math.prod(own)] if own else local
+        key = (min(degree or saved, saved), own, bool(symmetric))
         if key not in self._spaces:
-            element = ("Lagrange", key[0], local.shape[2:] or None)
+            element = ("Lagrange", key[0], own or None, key[2] or None)
             self._spaces[key] = fem.functionspace(self.mesh, element)
         space = self._spaces[key]
         field = fem.Function(space, name=name)
         table = basis(lattice(shape, saved), space.element.basix_element.points)
-        nodal = field.x.array.reshape(-1, *local.shape[2:])
-        nodal[space.dofmap.list] = table @ local if local.ndim == 3 else local @ table.T
+        nodal = field.x.array.reshape(-1, space.dofmap.bs)
+        found = table @ local if own else (local @ table.T)[..., None]
+        nodal[space.dofmap.list[..., None], columns(field).ravel()] = found
         field.x.scatter_forward()
         return field
 

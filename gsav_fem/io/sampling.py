@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ..flow.checks import is_lagrange
+from ..flow.checks import columns, is_lagrange
 from ..parallel import Array, Indices
 
 
@@ -18,7 +18,7 @@ def check_field(field: object, scalar: bool = True) -> None:
             f"field must be a dolfinx.fem.Function, not {type(field).__name__}. Interpolate an "
             "expression into one."
         )
-    blocked = field.function_space.dofmap.bs == np.prod(field.ufl_shape)
+    blocked = field.function_space.dofmap.bs == columns(field).max() + 1
     if not is_lagrange(field) or (field.ufl_shape and (scalar or not blocked)):
         raise ValueError(
             "field must be a scalar Lagrange function. Pass one component (`u.sub(0)`), or "
@@ -72,9 +72,9 @@ def values(field: fem.Function, points: Array, cells: Indices) -> Array:
     """The field at the reference points, with shape (cells, points, *its own). Collective."""
     field.x.scatter_forward()
     space = field.function_space
-    nodal = field.x.array.reshape(-1, *field.ufl_shape)[space.dofmap.list[cells]]
+    nodal = field.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]]
     table = basis(space.element.basix_element, points)
-    return table @ nodal if field.ufl_shape else nodal @ table.T
+    return (table @ nodal)[..., columns(field)] if field.ufl_shape else nodal[..., 0] @ table.T
 
 
 def basis(element: basix.finite_element.FiniteElement, points: Array) -> Array:

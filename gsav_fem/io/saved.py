@@ -99,7 +99,9 @@ class SavedRun:
             found = on_root(self.comm, lambda: self._fit(name, t, values))
             assert found is not None, "a frame fits its own mesh"
         problem = self.settings.get("problem", {})
-        kinds = [(degree, 0) for degree in problem.get("degree", [])]
+        degrees = problem.get("degree", [])
+        shapes = problem.get("shapes", [(0, 0, 0)] * len(degrees))
+        kinds = [(degree, *shape) for degree, shape in zip(degrees, shapes, strict=True)]
         kinds += problem.get("Equilibrium fields", [])
         kind = dict(zip(self.names, kinds, strict=False)).get(name, (None, 0))
         kind = self.settings.get("computed fields", {}).get(name, kind)

@@ -1,5 +1,6 @@
 """One rank's cells as a binary VTK file, and the index of all ranks' files."""
 
+import math
 import re
 import sys
 from collections.abc import Iterator, Mapping
@@ -79,9 +80,9 @@ class Piece:
         found = {}
         for name, field in self.fields.items():
             values = sampling.values(field, self.reference, self.cells)
-            found[name] = values = values.reshape(-1, *field.ufl_shape)[self.first]
-            if field.ufl_shape:
-                found[name] = np.pad(values, [(0, 0), (0, _width(field) - len(field))])
+            rows = values.reshape(-1, count := math.prod(field.ufl_shape))[self.first]
+            padding = [(0, 0), (0, _width(field) - count)]
+            found[name] = np.pad(rows, padding) if field.ufl_shape else rows[:, 0]
         return found
 
     def vtu(self, values: dict[str, np.ndarray]) -> Iterator[bytes | memoryview]:
@@ -140,8 +141,8 @@ class Piece:
 
 
 def _width(field: fem.Function) -> int:
-    """VTK takes only three components for a vector."""
-    return max(3, len(field)) if field.ufl_shape else 1
+    """VTK takes only three components for a vector. A tensor is written row by row."""
+    return max(3, math.prod(field.ufl_shape)) if field.ufl_shape else 1
 
 
 def _components(width: int) -> str:

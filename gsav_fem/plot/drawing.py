@@ -48,6 +48,15 @@ def flat(ax: Axes, simplices: Array, axes: list[int], scale: ScalarMappable, edg
     ax.set(xlabel="xyz"[axes[0]], ylabel="xyz"[axes[1]])
 
 
+def arrows(ax: Axes, x: Array, values: Array, spacing: float) -> None:
+    """The longest one nearly reaches the next. Both arrays have a row for each."""
+    longest = np.linalg.norm(values, axis=1).max(initial=0)
+    if longest > 0:
+        style: dict[str, Any] = {"color": "white", "edgecolor": INK, "linewidth": 0.4}
+        scale = longest / (0.8 * spacing)
+        ax.quiver(*x.T, *values.T, angles="xy", scale_units="xy", scale=scale, pivot="mid", **style)
+
+
 def projected(
     ax: Axes, simplices: Array, view: tuple[float, float], scale: ScalarMappable, edges: Edges
 ) -> None:

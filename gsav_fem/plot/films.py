@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 
 from .. import notebook
 from ..arguments import as_list, positive
@@ -18,6 +17,7 @@ from ..io.saved import SavedRun, load
 from ..parallel import on_root, reduce, together
 from . import marks
 from .plots import File, plot_field, widened
+from .vectors import drawable
 
 if TYPE_CHECKING:
     from matplotlib.animation import AbstractMovieWriter
@@ -82,7 +82,7 @@ def film(
             label = f"t = {t:.4g}" if title is None else f"{title}, t = {t:.4g}"
             figure.suptitle(label, parse_math=False)
             for name, span, ax in zip(names, limits, arrange(figure, len(names)), strict=True):
-                plot_field(drawable(run.field(name, t)), ax=ax, limits=span, **style)
+                plot_field(run.field(name, t), ax=ax, limits=span, **style)
             on_root(comm, lambda: writer and writer.grab_frame())
         on_root(comm, stack.close)
     notebook.show_later(lambda: _inline(file))
@@ -102,18 +102,6 @@ def arrange(figure: "Figure", count: int) -> list[Any]:
         figure.set_size_inches(PANEL[0] * columns, PANEL[1] * rows)
         figure.set_layout_engine("constrained")
     return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-
-
-def drawable(field: fem.Function) -> fem.Function:
-    """A scalar field itself, or the length of a vector field."""
-    if not field.ufl_shape:
-        return field
-    space = field.function_space
-    scalar = fem.functionspace(space.mesh, space.ufl_element().sub_elements[0])
-    length = fem.Function(scalar, name=f"|{field.name}|")
-    vectors = field.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list]
-    length.x.array[scalar.dofmap.list] = np.linalg.norm(vectors, axis=2)
-    return length
 
 
 def _limits(run: SavedRun, name: str, times: list[float]) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from ..io.identity import BY_TERM, PROBED
 from ..io.saved import SavedRun, read_calls, read_checkpoint
 from ..parallel import on_root
 from . import marks
-from .films import arrange, drawable
+from .films import arrange
 from .plots import File, plot_energy, plot_field, save
 
 LONGEST = 8  # items of a list that are printed
@@ -47,7 +47,7 @@ def draw(run: SavedRun, path: File, t: float | None = None) -> None:
     *axes, chart = arrange(figure, len(run.names) + 1)
     for name, ax in zip(run.names, axes, strict=True):
         title = f"t = {run.times[-1] if t is None else t:g}"
-        plot_field(drawable(run.field(name, t)), ax=ax, title=title)
+        plot_field(run.field(name, t), ax=ax, title=title)
     if len(times):
         crowded = times[0] >= 0 and times[len(times) // 2] < CROWDED * times[-1]
         plot_energy(run, ax=chart, log_time=crowded, comm=run.comm)

@@ -15,7 +15,7 @@ from .. import notebook
 from ..flow.gradient_flow import bounding_box
 from ..io.sampling import check_field
 from ..parallel import Array, on_root
-from . import simplices
+from . import simplices, vectors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,10 +40,12 @@ def plot_field(
     view: tuple[float, float] = (25, -60),
     mesh: bool = False,
 ) -> "Axes | None":
-    """Draw a scalar field in 1-D or 2-D, on a surface, or on a slice of 3-D. Collective.
+    """Draw a field in 1-D or 2-D, on a surface, or on a slice of 3-D. Collective.
+
+    A vector or a tensor is coloured by its length. On a plane, a vector also gets arrows.
 
     Args:
-        field: A scalar Lagrange function of any degree.
+        field: A Lagrange function of any degree.
         path: Where to save the figure; the suffix gives the format.
         ax: Axes to draw on in place of a new figure. Only those of rank 0 are used.
         title: Plain text.
@@ -60,12 +62,13 @@ def plot_field(
 
     Raises:
         TypeError: The field is not a Function, or `ax` is not one Axes.
-        ValueError: The field is not scalar, the slice misses the mesh, or the suffix is unknown.
+        ValueError: The field is not Lagrange, the slice misses the mesh, or the suffix is unknown.
 
     Example:
         >>> ax = gs.plot_field(c, "start.png", title="t = 0", cmap="RdBu_r")
     """
-    check_field(field)
+    check_field(field, scalar=False)
+    whole, field = field, vectors.drawable(field)
     if normal not in ("x", "y", "z"):
         raise ValueError(f'normal must be "x", "y" or "z", not {normal!r}.')
     if limits is not None and not _pair(limits, "limits")[0] < limits[1]:
@@ -82,7 +85,7 @@ def plot_field(
         raise ValueError(
             f"position is only for a 3-D mesh, and this one is {tdim}-D. Leave it out."
         )
-    parts = domain.comm.gather(local)
+    parts, arrows = domain.comm.gather(local), vectors.arrows(whole, across, position)
     lines = domain.comm.gather(simplices.outlines(domain, across, position)) if mesh else None
     drawn = []  # axes cannot go through on_root, which would send them to every rank
 
@@ -108,6 +111,8 @@ def plot_field(
             drawing.flat(axes, data, [0, 1], scale, edges)
         else:
             drawing.projected(axes, data, view, scale, edges)
+        if arrows is not None and axes.name != "3d":
+            drawing.arrows(axes, *arrows)
         if colorbar and gdim > 1:
             _add_bar(axes, scale, own=ax is None).set_label(field.name, parse_math=False)
         _finish(axes, title, path)

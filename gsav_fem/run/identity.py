@@ -70,12 +70,13 @@ def identity(problem: Problem, solver: Solver) -> Identity:
         },
         problem={
             "dynamics": [type(dynamics).__name__ for dynamics in flow.dynamics],
-            "degree": [field.space.element.degree for field in problem.fields],
+            "degree": [field.ufl_element().degree for field in problem.components.user.fields],
             "periodic": flow.translations.tolist(),
             "lumped": flow.lumped,
             "number of potentials": len(flow.potential),
         }
         | _equilibrium_facts(flow)
+        | _shape_facts(problem.components.user)
         | {k: reduce(problem.comm, v).tolist() for k, v in zip(names, partials, strict=True)},
         formulas=fingerprints(formulas(flow), variables(flow), mesh),
         round_off={"source": CANCELLED * float(reduce(problem.comm, [terms])[0])},
@@ -138,6 +139,13 @@ def _equilibrium_facts(flow: GradientFlow) -> Facts:
     spaces = [field.function_space for field in flow.equilibrium_fields]
     facts = [[V.ufl_element().degree, sum(V.value_shape)] for V in spaces]
     return {"Equilibrium fields": facts} if facts else {}
+
+
+def _shape_facts(flow: GradientFlow) -> Facts:
+    """Each field's rows and columns, with 0 for none, and whether it is symmetric."""
+    shapes = [(field.ufl_shape, field.ufl_element().is_symmetric) for field in flow.fields]
+    facts = [[*(*shape, 0, 0)[:2], int(len(shape) == 2 and same)] for shape, same in shapes]
+    return {"shapes": facts} if np.any(facts) else {}
 
 
 @contextmanager

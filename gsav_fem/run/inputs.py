@@ -43,6 +43,10 @@ class Inputs:
 
     def __init__(self, problem: Problem, records: Mapping[str, ufl.Form]) -> None:
         flow = self._flow = problem.flow
+        user = problem.components.user
+        self._vectors = {
+            u: f"vector {n}" for n, u in enumerate([*user.fields, *user.derived]) if u.ufl_shape
+        }
         self._comm, self._controls = problem.comm, problem.controls
         recorded = [(RECORD + name, form) for name, form in records.items()]
         own = [(name, item, terminals(item)) for name, item in formulas(flow)]
@@ -141,7 +145,7 @@ class Inputs:
             names = {name for name, _, found in group if item in found}
             holders = [(name, formula) for name, formula, _ in group if name in names]
             with self._as_at_first():
-                known = variables(self._flow) | {item: "input"}
+                known = variables(self._flow) | self._vectors | {item: "input"}
                 self.roles[i] = {**fingerprints(holders, known, self._flow.mesh)}
         return self.roles[i]
 

@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..control.goal import Goal
+from ..flow.checks import entry_names
 from ..io.checkpoint import Snapshot
 from ..io.history import Columns, History
 from ..io.output import Output
@@ -35,7 +36,8 @@ class Result:
             "t", "dt", "energy", "modified_energy", "dissipation", "mass_" with each field's name,
             the names in `record`, and "xi", which has a column for each potential. After a restart
             the history still covers the whole run. A flow that is driven from outside also has
-            "work", the work done on it so far.
+            "work", the work done on it so far. The mass of a vector has a column for each
+            component.
         stats: The work of this call: `steps`, `rejected`, `solver`, `factor`, `factorizations`,
             `solves`, `estimates`, `iterations`, `reductions` and `remeshes`.
         status: "finished" at `t_end`, "stopped" by a callback, or "interrupted" by a signal. A run
@@ -100,7 +102,8 @@ class Loop:
         self._stepper, self._output, self._stops = stepper, output, stops
         self._t_end, self._comm = stops[-1], stepper.flow.mesh.comm
         flow, self._saved = stepper.flow, saved
-        evolving = [*saved.functions][: len(flow.fields)]
+        pairs = zip(saved.functions, flow.fields, strict=False)
+        evolving = [entry for name, field in pairs for entry in entry_names(name, field.ufl_shape)]
         self._history = History(len(flow.potential), evolving, records, stepper.driven)
         self._witness, self.resumed = witness, False
         self._good: Good | Snapshot | None = None

@@ -27,7 +27,7 @@ class Moment(NamedTuple):
     """The run between two steps. Nothing that happens later changes it."""
 
     memory: Memory
-    fields: list[Array]  # the user's Functions
+    fields: list[Array]  # the user's Functions, by component
     inputs: list[Array]
 
 
@@ -127,13 +127,15 @@ class Resumable(Stepper):
         if not self._problem.rewritten():
             return []
         fields, newest = self._problem.fields, self._driver.newest
-        return [f.space.expand(newest[f.part], np.empty(f.space.local_size)) for f in fields]
+        local = [f.space.expand(newest[f.part], np.empty(f.space.local_size)) for f in fields]
+        return self._problem.components.joined(local)
 
     def row(self, state: Observables | None = None) -> Row:
         """A row of the history."""
         s = state or self._state
         xi = np.resize(s.xi, len(self.flow.potential))
-        return Row(s.t, s.dt, s.energy, s.modified_energy, s.dissipation, xi, s.masses, s.work)
+        masses = self._problem.components.entries(s.masses)
+        return Row(s.t, s.dt, s.energy, s.modified_energy, s.dissipation, xi, masses, s.work)
 
     def show(self, t: float) -> Row:
         """Put the solution at a time within the last step into the fields, and return its row."""
@@ -173,12 +175,17 @@ class Resumable(Stepper):
             numbers |= {"steered": problem.steered(), "rebound": problem.rebound()}
         if self.tracker:
             numbers |= {"grains": self.tracker.memory()}
-        fields = [function.x.array.copy() for function in self.flow.fields]
+        fields = [function.x.array.copy() for function in self._scalars()]
         return Moment(Memory(rows, _plain(numbers)), fields, self._inputs.copies())
+
+    def _scalars(self) -> list[fem.Function]:
+        """The user's fields as they are now, by component."""
+        self._problem.components.take()
+        return self._problem.flow.fields
 
     def may_differ(self, moment: Moment) -> bool:
         """Whether the flow has inputs to change, or its fields are not those of that moment."""
-        pairs = zip(self.flow.fields, moment.fields, strict=True)
+        pairs = zip(self._scalars(), moment.fields, strict=True)
         moved = any((function.x.array != then).any() for function, then in pairs)
         return anywhere(self._problem.comm, moved or moment.inputs)
 
@@ -253,9 +260,10 @@ class Resumable(Stepper):
             self._assign(snapshot.values)  # or the fields, which the next step will notice
 
     def _assign(self, values: Sequence[Array]) -> None:
-        for function, owned in zip(self.flow.fields, values, strict=True):
+        for function, owned in zip(self._problem.flow.fields, values, strict=True):
             function.x.array[: len(owned)] = owned
             function.x.scatter_forward()
+        self._problem.components.give()
 
 
 def _net_energy(snapshot: Snapshot) -> float | None:

@@ -155,7 +155,8 @@ class Stepper:
         with quiet():
             self._build()
             fixed = None if isinstance(self._dt, Adaptive) else self._dt
-            self._diagnoses = Diagnoses(self._driver, [f.name for f in flow.fields], fixed)
+            names = [field.name for field in self._problem.flow.fields]
+            self._diagnoses = Diagnoses(self._driver, names, fixed)
             self._begin(t_start)
 
     def _begin(self, t: float) -> None:
@@ -324,9 +325,11 @@ class Stepper:
         Before the first step the values are NaN.
         """
         motion, fields = self._driver.motion(), self._problem.fields
+        groups = self._problem.components.groups
         if motion is None:
-            return np.full(len(fields), math.nan)
-        largest = [np.abs(motion[field.part]).max(initial=0) for field in fields]
+            return np.full(len(groups), math.nan)
+        rates = ([motion[fields[i].part] for i in group] for group in groups)
+        largest = [np.hypot.reduce(np.abs(rows)).max(initial=0) for rows in rates]
         return parallel.reduce(self._problem.comm, largest, MPI.MAX)
 
     @property

@@ -137,8 +137,8 @@ class System:
             and (field.keeps_mass or self._only_diffuses(i))
         ]
         self._fed = [source is not None for source in sources]
-        # The fields of a simplex are judged as a whole, since any of them may be absent.
-        self._wholes = [np.array(group) for group in flow.simplices]
+        # A vector is judged as a whole. So is a simplex, since any of its fields may be absent.
+        self._wholes = [np.array(group) for group in (*problem.components.kin, *flow.simplices)]
 
     def _only_diffuses(self, i: int) -> bool:
         """Whether a field with a source keeps its integral otherwise, as a temperature does."""

@@ -80,7 +80,9 @@ class Twin:
             return inherit(same, old)
         if (kind := old.ufl_element()) not in self._spaces:
             degree = higher_degree(kind.degree)
-            element = basix.ufl.element("P", self._mesh.basix_cell(), degree, shape=old.ufl_shape)
+            cell, shape = self._mesh.basix_cell(), old.ufl_shape
+            symmetry = kind.is_symmetric if len(shape) == 2 else None
+            element = basix.ufl.element("P", cell, degree, shape=shape, symmetry=symmetry)
             self._spaces[kind] = fem.functionspace(self._mesh, element)
         new = fem.Function(self._spaces[kind], name=old.name)
         new.interpolate(same)

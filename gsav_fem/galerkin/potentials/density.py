@@ -26,6 +26,13 @@ class Variable(NamedTuple):
     axis: int | None
 
 
+class Unit(NamedTuple):
+    """How a field compares with the others."""
+
+    size: float = 1.0
+    kin: tuple[int, ...] = ()  # the components of its vector, if it is one of them
+
+
 class Density:
     """A scalar expression in placeholders, one for each variable that it depends on.
 
@@ -40,14 +47,14 @@ class Density:
         fields: Sequence[fem.Function],
         varied: int | None = None,
         weight: Expr | None = None,
-        units: Sequence[float] = (),
+        units: Sequence[Unit] = (),
     ) -> None:
-        axes = range(fields[0].function_space.mesh.geometry.dim)
-        self._fields, self.units = fields, list(units) or [1.0] * len(fields)
+        self._fields, self.dim = fields, fields[0].function_space.mesh.geometry.dim
+        self.units, self.kin = zip(*(units or [Unit()] * len(fields)), strict=True)
         placeholders = {
             Variable(i, axis): ufl.Coefficient(field.function_space)
             for i, field in enumerate(fields)
-            for axis in (None, *axes)
+            for axis in (None, *range(self.dim))
         }
         self.expr = scalar(integrand, {self._meaning(v): s for v, s in placeholders.items()})
         self.weight = None if weight is None else scalar(ufl.as_ufl(weight), {})
@@ -79,16 +86,20 @@ class Density:
 
 
 def curvatures(
-    hessian: Sequence[Mapping[int, Expr]],
-    variables: Sequence[Variable],
-    length: Expr,
-    units: Sequence[Expr],
+    hessian: Sequence[Mapping[int, Expr]], density: Density, length: Expr, units: Sequence[Expr]
 ) -> list[Expr]:
     """Gershgorin's bounds on the Hessian: for each variable from above, then on its negative.
 
-    `length` puts values and gradients in one unit, and `units` different fields.
+    `length` puts values and gradients in one unit, and `units` different fields. The values of a
+    vector are one block, and so are its gradients, so that its axes do not matter. A block's own
+    eigenvalues are bounded by their mean and their spread (Wolkowicz and Styan, 1980).
     """
-    lengths = {-1: 1 / length, 0: 1, 1: length}
+    lengths, variables = {-1: 1 / length, 0: 1, 1: length}, density.variables
+    blocks: dict[object, list[int]] = {}
+    for i, (field, axis) in enumerate(variables):
+        blocks.setdefault(
+            (density.kin[field], axis is None) if density.kin[field] else i, []
+        ).append(i)
 
     def ratio(a: Variable, b: Variable) -> Expr:
         """The unit of b over that of a."""
@@ -96,11 +107,26 @@ def curvatures(
         same = a.field_index == b.field_index
         return order if same else order * (units[b.field_index] / units[a.field_index])
 
-    bounds = []
-    for i, row in enumerate(hessian):
-        radius = sum(abs(h) * ratio(variables[i], variables[j]) for j, h in row.items() if j != i)
-        bounds += [row.get(i, 0) + radius, radius - row.get(i, 0)]
-    return bounds
+    def entries(rows: list[int], columns: list[int]) -> list[Expr]:
+        return [hessian[i][j] for i in rows for j in columns if j in hessian[i]]
+
+    bounds: dict[int, list[Expr]] = {}
+    for own in blocks.values():
+        first = variables[own[0]]
+        size = len(density.kin[first.field_index]) * (1 if first.axis is None else density.dim) or 1
+        couplings = ((entries(own, other), other[0]) for other in blocks.values() if other != own)
+        radius = sum(_norm(found) * ratio(first, variables[j]) for found, j in couplings if found)
+        diagonal = [hessian[i].get(i, 0) for i in own] + [0] * (size - len(own))
+        mean = sum(diagonal) / size if size > 1 else diagonal[0]
+        if size > 1:
+            off = [h for i in own for h in entries([i], [j for j in own if j != i])]
+            radius += (1 - 1 / size) ** 0.5 * _norm([*(h - mean for h in diagonal), *off])
+        bounds |= {i: [mean + radius, radius - mean] for i in own}
+    return [bound for i in range(len(variables)) for bound in bounds[i]]
+
+
+def _norm(entries: list[Expr]) -> Expr:
+    return abs(entries[0]) if len(entries) == 1 else sum(h * h for h in entries) ** 0.5
 
 
 def _lowered(expr: Expr) -> Expr:

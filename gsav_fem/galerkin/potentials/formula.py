@@ -36,7 +36,7 @@ class Formula(Translator):
         self.gradient = [slopes.get(by, zero) for by in varied]
         unit = graph.input("splat(parameters[0])", uniform=True)
         units = [self._number(size) for size in density.units]
-        bounds = curvatures(hessian(self.gradient, varied), density.variables, unit, units)
+        bounds = curvatures(hessian(self.gradient, varied), density, unit, units)
         self.curvatures = [graph.node(bound) for bound in bounds]
         if density.weight is not None:
             self.curvatures = [bound / self.visit(density.weight) for bound in self.curvatures]

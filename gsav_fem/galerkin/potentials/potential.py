@@ -16,7 +16,7 @@ from ...flow.jit import check_bessel_functions, compile_form
 from ...parallel import Array, Indices, anywhere, together
 from ..space import Space
 from . import quadrature
-from .density import Density, NotPointwise
+from .density import Density, NotPointwise, Unit
 from .rules import CellRule, CompiledRule, NodalRule, Rule
 
 VALUE, GRADIENT, WALL = range(3)  # what a curvature multiplies: M, K, or a boundary mass
@@ -47,7 +47,7 @@ class Potential:
         length: float,
         max_degree: int,
         varied: int | None = None,
-        units: Sequence[float] = (),
+        units: Sequence[Unit] = (),
     ) -> None:
         varied = len(functions) if varied is None else varied
         self.integrals: list[ufl.Integral] = []
@@ -115,7 +115,7 @@ def _rule(
     length: float,
     max_degree: int,
     varied: int,
-    units: Sequence[float],
+    units: Sequence[Unit],
 ) -> tuple[ufl.Integral, Rule]:
     """The fastest rule that can evaluate the integral, and the integral with its quadrature."""
     kind, dictated = integral.integral_type(), quadrature.dictated(integral)

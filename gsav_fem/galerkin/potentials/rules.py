@@ -132,7 +132,7 @@ class CompiledRule:
         if density and self.variables:
             # Means over each cell's part of the integral stand in for values at points.
             hessian = [dict(enumerate(row)) for row in density.hessian()]
-            bounds = curvatures(hessian, self.variables, length, density.units)
+            bounds = curvatures(hessian, density, length, density.units)
             bounds = [
                 1.0 if density.weight is None else density.weight,
                 *map(density.in_fields, bounds),

@@ -12,6 +12,7 @@ from dolfinx import fem
 from ...parallel import Array, reduce
 from ..operators import DiscreteField
 from ..space import Space
+from .density import Unit
 from .potential import GRADIENT, VALUE, WALL, Potential
 
 
@@ -21,6 +22,7 @@ class Placed(NamedTuple):
     space: Space
     part: slice
     unit: float = 1.0
+    kin: tuple[int, ...] = ()
 
 
 def highest_degree(space: Space, growth: int) -> int:
@@ -49,7 +51,7 @@ class Potentials:
         finest = max(spaces, key=lambda space: space.element.degree)
         self._comm, degree = finest.comm, highest_degree(finest, growth)
         copies = dict(zip(functions, self._work, strict=True))
-        units = [field.unit for field in fields]
+        units = [Unit(field.unit, field.kin) for field in fields]
         self._potentials = [
             Potential(form, self._work, spaces, finest.spacing, degree, varied, units)
             for form in (ufl.replace(form, copies) for form in forms)
@@ -96,11 +98,13 @@ class Potentials:
         for integral, rule in terms:
             bounds: dict[tuple[int, int], Array] = {}
             for i, axis in rule.variables:
+                pair = next(pairs)
                 bulk = VALUE if axis is None else GRADIENT
-                key = (i, bulk if integral.integral_type() == "cell" else WALL)
+                kind = bulk if integral.integral_type() == "cell" else WALL
                 # Concavity offsets another term's convexity only if it holds on the whole mesh.
-                offsets = key[1] == VALUE and integral.subdomain_id() == "everywhere"
-                bounds[key] = np.maximum(bounds.get(key, -np.inf if offsets else 0), next(pairs))
+                offsets = kind == VALUE and integral.subdomain_id() == "everywhere"
+                for key in ((j, kind) for j in self._fields[i].kin or [i]):
+                    bounds[key] = np.maximum(bounds.get(key, -np.inf if offsets else 0), pair)
             for key, bound in bounds.items():
                 total[key] += bound
         return np.maximum(total[..., 0], 0), np.maximum(total[..., 1], 0)
