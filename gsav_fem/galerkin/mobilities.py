@@ -5,6 +5,7 @@ A holds Ḡ, the operator of a uniform mobility m̄ ≥ max m. The remainder (�
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -15,7 +16,8 @@ from dolfinx import fem
 
 from ..errors import StepError
 from ..flow.drives import CHEMICAL
-from ..flow.expressions import Expr
+from ..flow.expressions import Expr, sample
+from ..flow.gradient_flow import GradientFlow
 from ..flow.mobility import Mobility
 from ..parallel import Array, anywhere, reduce
 from . import forms
@@ -28,6 +30,9 @@ from .terms import Point
 FROZEN = 1e-13  # derived: a mean mobility this far below the bound is lost in its round-off
 # Derived: the bound of a mobility that is zero everywhere. Its square is still a number.
 LEAST = 1e-100
+# Tuned: a mobility that vanishes at a bound keeps this part of m̄. The momentum of BDF brings a node
+# more mass than the bound holds, and with no mobility it could not pass that on.
+LEAK = 1e-6
 
 
 class Range(NamedTuple):
@@ -64,6 +69,11 @@ class Mobilities:
         for part in self.parts:
             dissipation = part.dissipation([chemical[i] for i in part.indices])
             yield from ((i, -forms.load(dissipation, chemical[i])) for i in part.indices)
+
+    def leak(self, bounds: Array) -> None:
+        """Follow each m̄ with the least mobility that the bounds of the fields need."""
+        for part in self.parts:
+            part.leaks.value = LEAK * bounds[part.indices]
 
     def read(self, x: Array) -> None:
         """Take G at these fields. The array must not change while it is in use."""
@@ -108,6 +118,11 @@ class Remainder(ABC):
         self._fields = [scope.fields[i] for i in indices]
         self._comm = scope.flow.mesh.comm
         self._load = np.zeros(scope.fields[-1].part.stop)
+        self.leaks = fem.Constant(scope.flow.mesh, np.zeros(len(indices)))
+        self._matrix = [list(row) for row in entries(mobility)]
+        if self._fields[0].conserved and _vanishes_at_a_bound(mobility, scope.flow):
+            for i, row in enumerate(self._matrix):
+                row[i] += self.leaks[i % len(indices)]
 
     @abstractmethod
     def read(self, x: Array) -> None: ...
@@ -127,7 +142,7 @@ class Remainder(ABC):
         """½|μ|²_G."""
         finest = max(self._fields, key=lambda field: field.space.element.degree)
         dx = ufl.dx(self._flow.mesh, metadata=rule(finest, uniform=False))
-        form = forms.dissipation(entries(self.mobility), mu, finest.conserved, dx)
+        form = forms.dissipation(self._matrix, mu, finest.conserved, dx)
         return finest.space.weighted(form, nodal=isinstance(self, Diagonal))
 
     def masses(self) -> Array:
@@ -216,7 +231,7 @@ class Integrated(Remainder):
         dx = ufl.dx(domain=mesh, metadata=rule(field, uniform=False))
         self._bounds = fem.Constant(mesh, np.zeros(len(indices)))
         bounds = [self._bounds[i % len(indices)] for i in range(size)]
-        matrix = entries(mobility)
+        matrix = self._matrix
         rest = [[bounds[i] * (i == j) - matrix[i][j] for j in range(size)] for i in range(size)]
         tests = {ufl.Coefficient(scope.fields[i].space.V): i for i in indices}
         form = forms.dissipation(rest, list(tests), field.conserved, dx)
@@ -264,6 +279,18 @@ def entries(mobility: Mobility) -> list[list[Expr]]:
         if len(mobility.entries) == 1
         else (mobility.entries)
     )
+
+
+def _vanishes_at_a_bound(mobility: Mobility, flow: GradientFlow) -> bool:
+    i, first = flow.indices(mobility)[0], mobility.entries[0][0]
+    ends = (0,) if any(i in group for group in flow.simplices) else flow.dynamics[i].bounds
+    zero = fem.Constant(flow.mesh, 0.0)  # UFL would refuse to fold 1/0
+    for end in (end for end in ends if end is not None):
+        with suppress(ValueError):  # a gradient of a constant
+            at_bound = sample([ufl.replace(first, {flow.fields[i]: zero + end})], flow.mesh)
+            if not anywhere(flow.mesh.comm, (at_bound > 0).any()):
+                return True
+    return False
 
 
 def rule(field: DiscreteField, uniform: bool) -> dict[str, Any]:

@@ -37,6 +37,9 @@ OF_ERROR, OF_CHANGE = 0.2, 0.1
 XI_RANGE = 1e-4
 # Tuned: the sweeps of one attempt, and those after which a Jacobian is taken anew within it.
 MOST_SWEEPS, CHORD_SWEEPS = 25, 5
+# Tuned: a shorter step does not help to find the nodes that bounds hold. So with bounds the sweeps
+# get up to so many rounds, while each round gains a digit.
+ROUNDS = 8
 
 
 class Request(NamedTuple):
@@ -170,7 +173,11 @@ class Bdf:
         system.problem.set_time(frame.t)
         mixer, scale, measured, before, safe, sizes = None, None, None, None, None, [np.inf]
         chords = CHORD_SWEEPS * request.renew  # the sweeps that the Jacobian has served
-        for count in range(1, MOST_SWEEPS + 1):
+        for count in range(1, MOST_SWEEPS * (ROUNDS if system.problem.bounds else 1) + 1):
+            if count % MOST_SWEEPS == 1 < count:
+                if not min(sizes) < OF_CHANGE * min(sizes[: 1 - MOST_SWEEPS] + sizes[:2]):
+                    break
+                mixer = None
             residual = system.residual(frame, y, setup.held(system))
             if linearised and chords >= CHORD_SWEEPS:
                 setup = Setup(setup.operator._replace(tau=frame.tau), residual.point)
@@ -179,8 +186,7 @@ class Bdf:
             rough = count <= CHORD_SWEEPS  # the later ones may have to show their round-off
             sweep = Sweep(residual, preconditioner, preconditioner.correct(residual, rough))
             self.sweeps, chords = self.sweeps + 1, chords + 1
-            error, increment = restricted.progress(system, sweep)
-            left, change = system.norms([error, increment + offset])
+            left, change, least = restricted.progress(system, sweep, offset)
             if not np.isfinite(left).all():  # the iterate has left the domain of a term
                 if safe is None:
                     safe = system.iterate(frame, Level(-offset), state.drive_at(state.t, 1))
@@ -189,9 +195,8 @@ class Bdf:
 
             goal = np.minimum(OF_ERROR * request.allowed(change), OF_CHANGE * change)
             # A pattern that is tiny beside the change of the mean is the solvers' own error.
-            noise = np.maximum(
-                ROUND_OFF * request.peak, np.outer([ROUND_OFF, NEGLIGIBLE], change[0])
-            )
+            least = np.maximum(least, ROUND_OFF * request.peak)
+            noise = np.maximum(least, np.outer([ROUND_OFF, NEGLIGIBLE], change[0]))
             scale = goal + noise if scale is None else scale
             if linearised and mixer and ratio(left, scale) > max(sizes[-1], 1) / OF_CHANGE:
                 # The sweep met a wall that the Jacobian lacks, and mixing would only step back.

@@ -104,6 +104,13 @@ class Converged(Controlled):
             spent = bdf.sweeps - sweeps, preconditioners.jacobians - jacobians
             elapsed = step.start - self.progress.origin
             self.ledger = self.ledger.after(preconditioners.price, *spent, step.dt, elapsed, failed)
+            if (
+                failed
+                and self.problem.bounds
+                and setup.point is None
+                and not self.ledger.linearised
+            ):
+                self.ledger = self.ledger.switched(spent[0], step.dt)  # a shorter step is no easier
             self.state = replace(self.state, setup=setup)
 
     def _setup(self, state: State, step: Step) -> tuple[Setup, bool]:

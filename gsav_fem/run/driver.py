@@ -88,6 +88,7 @@ class Driver(ABC):
         self.state, envelope = state, state.envelope
         if self.problem.mobilities or self.problem.sources.reacting:
             self.problem.bound_mobilities(envelope.bounds, envelope.swings, envelope.reactions)
+            self.problem.mobilities.leak(envelope.bounds)
 
     def commit(self, state: State, drive: Array | None = None) -> None:
         """Measure the mobilities and go on, unless they are refused. A `drive` shows reactions."""

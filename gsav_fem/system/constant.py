@@ -99,10 +99,8 @@ def spans(system: System, operator: Operator) -> tuple[Array, Array]:
     symbols, found = system.problem.unit_symbols, []
     for symbol, bound, row in zip(symbols, operator.bounds, waves(symbols, operator), strict=True):
         stiffness = row / (operator.tau * bound * symbol.mobility)
-        least = np.argmin(stiffness)
-        found.append(
-            [stiffness[least], np.interp(1 / FINEST_WAVE, symbol.k / symbol.k[-1], stiffness)]
-        )
+        stiffness = stiffness[symbol.k <= symbol.k[-1] / FINEST_WAVE]
+        found.append([stiffness.min(), stiffness.max()])
     low, high = np.array(found).T
     for group in system.problem.bounds.simplices:  # whose projection needs one ρ for all
         low[group], high[group] = low[group].min(), high[group].max()

@@ -24,6 +24,8 @@ from .system import ROUND_OFF, Frame, Hold, Residual, System
 
 # Tuned: the rounds of Newton's method in `closed`. A few do, unless many nodes reach a bound.
 ROUNDS = 40
+# Tuned: the round-off in s, over its size. Nodes that are barely held flicker at this level.
+FLICKER = 1e-12
 # Tuned: with each order, kinks make a prediction overstate the error by this factor more. They do
 # so in full once the nodes that have them hold this part of its miss.
 RINGING, KINKED = 3.3, 0.25
@@ -91,8 +93,8 @@ class Restricted:
         return rows
 
 
-def progress(system: System, sweep: Sweep) -> tuple[Array, Array]:
-    """The error of φ that a sweep's correction points to, and the d that it leads to.
+def progress(system: System, sweep: Sweep, offset: Array) -> tuple[Array, Array, Array | float]:
+    """Norms: the error that a sweep points to, the change that it leads to, and its round-off.
 
     A reaction that is off matters only if it might let go, or if it hides mass. A Jacobian
     understates the error wherever it holds a node that has since come free.
@@ -100,7 +102,8 @@ def progress(system: System, sweep: Sweep) -> tuple[Array, Array]:
     (frame, y, _, point, *_), bounds = sweep.residual, system.problem.bounds
     move, d = sweep.correction[system.nodal], y[system.nodal]
     if not (bounds and (hold := frame.hold)):
-        return move, d + move
+        left, change = system.norms([move, d + move + offset])
+        return left, change, 0.0
     s, fields = frame.base + d, enumerate(system.problem.fields)
     loose = system.spread([i in bounds.fields and not field.keeps_mass for i, field in fields])
     error = (bounds.project(s + hold.gain * move, hold.before) - point.values) / hold.gain
@@ -109,7 +112,9 @@ def progress(system: System, sweep: Sweep) -> tuple[Array, Array]:
         now = system.held(point)
         freed = bounds.tangent(move, now) - bounds.tangent(move, now | system.held(stale))
         error += (hold.gain - 1) * freed
-    return error, bounds.project(s + move, hold.before) - frame.base
+    reached = bounds.project(s + move, hold.before) - frame.base + offset
+    left, change, size = system.norms([error, reached, s])
+    return left, change, FLICKER * size[0] * np.isin(range(len(size[0])), bounds.fields)
 
 
 def finished(system: System, sweep: Sweep, y: Array) -> Array:
