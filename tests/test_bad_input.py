@@ -57,7 +57,7 @@ def refusals(c):
         ("has the tag 5", lambda: stepper(potential=c * ds(5))),
         ("appears twice", lambda: flow(dynamics=[gs.Conserved(c), gs.Nonconserved(c)])),
         ("no dynamics", lambda: flow(gs.SquaredLaplacian(other, 1))),
-        ("scalar and continuous", lambda: gs.Conserved(vector)),
+        ("scalar and continuous", lambda: gs.Conserved(vector.sub(0))),
         ("another function space", lambda: gs.Conserved(c, bcs=[finer])),
         ("letters of this mesh", lambda: flow(periodic="z")),
         ("do not match", lambda: stepper(periodic=[(1, 0.03)])),

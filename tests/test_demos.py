@@ -139,3 +139,24 @@ def test_a_dilute_alloy_keeps_its_partition_coefficient_and_breaks_into_cells(fo
     assert -1 / found.decay == pytest.approx(found.LAYER, rel=0.02)
     tall = found.heights > found.heights.min() + found.depth / 2
     assert found.depth > 30 * found.WIDTH and np.count_nonzero(np.diff(tall)) >= 4
+
+
+@pytest.mark.slow
+def test_a_crack_runs_through_with_griffiths_energy(folder):
+    found = demo("fracture", "", folder)
+    assert found.lengths[-1] == found.WIDTH and found.ratio == pytest.approx(1, abs=0.1)
+    assert np.diff(found.lengths).min() >= 0
+
+
+@pytest.mark.slow
+def test_ferroelectric_domains_do_not_depend_on_the_axes(folder):
+    found = demo("ferroelectric", "", folder)
+    assert found.rows[0][1] == found.rows[1][1] and found.gap < 1e-4
+    assert falls(found.results[0]) and np.mean(np.abs(found.ends[0]).max(axis=1) > 0.9) > 0.6
+
+
+@pytest.mark.slow
+def test_a_vesicle_bends_as_the_sharp_curve_does(folder):
+    found = demo("vesicle", "", folder)
+    assert found.bending == pytest.approx(found.exact, rel=0.02) and found.drift < 1e-10
+    assert falls(found.result) and found.history["energy"][0] > 1.1 * found.history["energy"][-1]

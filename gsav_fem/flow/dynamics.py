@@ -77,7 +77,7 @@ class Dynamics:
         return isinstance(self.field, list | tuple) and bool(self.field)
 
     def _check_limits(self) -> None:
-        ends = (None, None) if self.bounds is None else self.bounds
+        ends: Any = (None, None) if self.bounds is None else self.bounds
         if not (isinstance(ends, list | tuple | np.ndarray) and len(ends) == 2):
             raise TypeError(f"bounds must be (low, high), where either may be None, not {ends!r}.")
         pairs = zip(ends, (-np.inf, np.inf), strict=True)
@@ -154,7 +154,8 @@ class Dynamics:
 
     def _check_source(self) -> None:
         """That of a vector may be a list, since each component needs a form of its own."""
-        source, shape = self.source, self.field.ufl_shape
+        source: Any = self.source
+        shape = self.field.ufl_shape
         listed = isinstance(source, list | tuple | np.ndarray)
         if listed and not shape:
             raise TypeError(

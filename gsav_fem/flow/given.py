@@ -42,7 +42,9 @@ def checked(start: Mapping[fem.Function, Value] | None, flow: GradientFlow) -> d
                 f"The start of {field.name!r} must be a number, a function of x, or a UFL "
                 f"expression without dx, not {type(value).__name__}."
             )
-        if is_ufl(value) and (value.ufl_shape != field.ufl_shape or flow.is_reactive(value)):
+        if is_ufl(value) and (
+            ufl.as_ufl(value).ufl_shape != field.ufl_shape or flow.is_reactive(value)
+        ):
             kind = f"UFL of the shape {field.ufl_shape}" if field.ufl_shape else "a scalar"
             raise ValueError(
                 f"The start of {field.name!r} must be {kind} that holds no field of the flow. "

@@ -200,7 +200,7 @@ class GradientFlow:
                 "its step does not keep them. Use randomize() on the start, or write the limit as "
                 "a potential."
             )
-        self.arguments = {  # with which the same flow can be made again
+        self.arguments: dict[str, Any] = {  # with which the same flow can be made again
             "dynamics": listed,
             "quadratic": as_list(quadratic),
             "potential": as_list(potential),

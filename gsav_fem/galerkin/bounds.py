@@ -33,9 +33,9 @@ class Bounds:
         self.fields = sorted([*self._boxed, *(i for group in self.simplices for i in group)])
         self._ends: dict[int, tuple[Array | float, Array | float]] = {}
         for i in self._boxed:
-            low, high = flow.dynamics[i].bounds
-            self._ends[i] = self._nodal(i, low, -np.inf), self._nodal(i, high, np.inf)
-            if anywhere(self._comm, not np.less(*self._ends[i]).all()):
+            low, high = map(self._nodal, (i, i), flow.dynamics[i].bounds, (-np.inf, np.inf))
+            self._ends[i] = low, high
+            if anywhere(self._comm, not np.all(low < high)):
                 raise ValueError(
                     f"The lower bound of {self._names[i]!r} is not below its upper bound "
                     "everywhere. Give bounds=(low, high), with numbers that are not NaN."

@@ -181,13 +181,14 @@ class Components:
             for k, part in enumerate(vector.scalars):
                 bcs = [vector.condition(bc, k, self.user) for bc in member.bcs]
                 scale = float(vector.scales[k])
+                low, high = (None if end is None else scale * end for end in member.bounds)
                 yield replace(
                     member,
                     field=part,
                     source=self._part(member.source, vector, k),
                     flux=self._part(member.flux, vector, k),
                     bcs=[bc for bc in bcs if bc is not None],
-                    bounds=tuple(None if end is None else scale * end for end in member.bounds),
+                    bounds=(low, high),
                     **shared,
                 )
 

@@ -5,15 +5,17 @@ from functools import partial
 
 import numpy as np
 
+from ..control.controller import NEWBORN
 from ..control.goal import Goal, landed
 from ..control.settings import Adaptive
 from ..control.thermal import Walk
 from ..errors import StepError
+from ..method.bdf import Estimate
 from ..method.observables import ASTRAY, SLIGHT, Observables
 from ..method.schemes import Scheme
 from ..method.stabilizers import EARLY_STEPS, Stabilizer
 from ..parallel import Array
-from ..system.system import System
+from ..system.system import HALF_DIGITS, System
 from .adaptive import RISES
 from .converged import Converged
 from .handover import restored
@@ -65,25 +67,34 @@ class Even(Converged):
             elif not self.ledger.linearised:
                 self.ledger = self.ledger.switched(np.inf, step.dt)
 
+        error = share * min(estimate.errors.values())
+        fault = "a step had to be cut" if step.end < end else self._fault(estimate, error)
         self.commit(new.kept(highest + 1))
         longest = min(2 * self.progress.dt, walk.dt)
         self.progress = replace(self.controller.accept(self.progress, step, estimate), dt=longest)
-        error = share * min(estimate.errors.values())
-        walk = replace(walk, steps=walk.steps + 1, error=error)
         if step.end == end:
             walk = (
                 replace(walk, anchor=end, taken=0) if cut else replace(walk, taken=walk.taken + 1)
             )
-        moved = estimate.change[0] > SLIGHT * self.progress.peak[0]
-        astray = step.end < end or (error > ASTRAY and moved.any() and walk.steps > EARLY_STEPS)
-        self.walk = replace(walk, warned=walk.warned or bool(astray))
-        if walk.warned or not astray:
+        self.walk = replace(
+            walk, steps=walk.steps + 1, error=error, warned=walk.warned or bool(fault)
+        )
+        if walk.warned or not fault:
             return None
-        fault = "a step had to be cut" if step.end < end else f"a step errs by {error:.0%}"
         return (
             f"dt = {walk.dt:g} is too long for an accurate answer: at t = {step.end:g}, {fault}. "
             "Use a smaller dt, or dt=Adaptive()."
         )
+
+    def _fault(self, estimate: Estimate, error: float) -> str:
+        """A rough start makes large errors that do no harm. One that grows unstably does harm."""
+        (size, pattern), change = self.progress.peak, estimate.change[0]
+        burst = (estimate.amplitude[1] > NEWBORN * pattern) & (pattern > HALF_DIGITS * size)
+        if burst.any() and not (self.problem.driven or self.problem.heated):
+            return "a pattern grew more than tenfold in one step"
+        if error > ASTRAY and (change > SLIGHT * size).any() and self.walk.steps > EARLY_STEPS:
+            return f"a step errs by {error:.0%} of its change"
+        return ""
 
     def look_back(self, t: float) -> tuple[Array, Observables]:
         """On the line between the last two levels, since a curve might leave the bounds."""

@@ -28,7 +28,7 @@ ROUNDS = 40
 FLICKER = 1e-12
 # Tuned: with each order, kinks make a prediction overstate the error by this factor more. They do
 # so in full once the nodes that have them hold this part of its miss.
-RINGING, KINKED = 3.3, 0.25
+RINGING, KINKED = 2.4, 0.25
 
 
 def with_stiffness(system: System, operator: Operator) -> Operator:
@@ -124,7 +124,11 @@ def finished(system: System, sweep: Sweep, y: Array) -> Array:
         system.conserve(frame, y)
         return y
     responses = preconditioner.responses(sweep.residual)
-    return closed(system, frame, y, responses, system.gains(frame, y, system.kept))
+    try:
+        return closed(system, frame, y, responses, system.gains(frame, y, system.kept))
+    except StepError:
+        check_room(system, frame, y)
+        raise
 
 
 def closed(system: System, frame: Frame, y: Array, responses: Array, gains: Array) -> Array:

@@ -26,21 +26,25 @@ class Response:
 
     def __init__(self, energy: Energy, unknowns: Unknowns) -> None:
         self._energy, self._unknowns = energy, unknowns
-        self._waves = {i: noise(energy.fields[i].space, i) for i in energy.coupled}
-        self._masses = {i: _positive_masses(energy.fields[i].space) for i in energy.coupled}
+        fields = energy.fields
+        groups = dict.fromkeys(fields[i].kin or (i,) for i in energy.coupled)  # a vector is one
+        self._parts = {g: slice(fields[g[0]].part.start, fields[g[-1]].part.stop) for g in groups}
+        self._waves = {g: np.hstack([noise(fields[i].space, i) for i in g]) for g in groups}
+        self._masses = {g: np.tile(_positive_masses(fields[g[0]].space), len(g)) for g in groups}
         self._bounds = np.zeros(len(energy.fields))
         self._measured_at: list[Array] = []
 
     def bounds(self, x: Array, u: Array, stiffness: Stiffness) -> Array:
-        state = [x[self._energy.fields[i].part] for i in self._waves]
+        state = [x[part] for part in self._parts.values()]
         state += [u[member.part] for member in self._unknowns.nodal.members]
         limit = MOVED_AT_MAXIMUM if -1 in stiffness.signs else MOVED_AT_MINIMUM
         pairs = zip(state, self._measured_at, strict=False)
         if not self._measured_at or any(self._has_moved(*pair, limit) for pair in pairs):
             steps = LATER_STEPS if self._measured_at else FIRST_STEPS
             # With n fields, the whole matrix is at most n times its diagonal blocks.
-            for i in self._waves:
-                self._bounds[i] = len(self._waves) * self._largest(i, x, u, stiffness, steps)
+            for group in self._waves:
+                largest = self._largest(group, x, u, stiffness, steps)
+                self._bounds[list(group)] = len(self._waves) * largest
             self._measured_at = [values.copy() for values in state]
         return self._bounds
 
@@ -49,24 +53,26 @@ class Response:
         count, total, squares, change = reduce(self._unknowns.comm, sums)
         return not change <= limit**2 * (squares - total**2 / count) + NUDGE**2 * squares
 
-    def _largest(self, i: int, x: Array, u: Array, stiffness: Stiffness, steps: int) -> float:
-        energy, dot, masses = self._energy, self._unknowns.dot, self._masses[i]
-        field, value = energy.fields[i], 0.0
-        size = NUDGE * (np.sqrt(dot(x[field.part], masses * x[field.part])) or 1.0)
+    def _largest(
+        self, group: tuple[int, ...], x: Array, u: Array, stiffness: Stiffness, steps: int
+    ) -> float:
+        energy, dot, masses = self._energy, self._unknowns.dot, self._masses[group]
+        part, value = self._parts[group], 0.0
+        size = NUDGE * (np.sqrt(dot(x[part], masses * x[part])) or 1.0)
         residual, load = energy.residual(x, u), np.zeros_like(x)
         energy.evaluate(x, u, load)
         for _ in range(steps):
-            wave, moved, change = self._waves[i], x.copy(), -load
-            moved[field.part] += size / np.sqrt(dot(wave, masses * wave)) * wave
+            wave, moved, change = self._waves[group], x.copy(), -load
+            moved[part] += size / np.sqrt(dot(wave, masses * wave)) * wave
             pull = stiffness.motions.balanced(energy.residual(moved, u) - residual)
             if not np.isfinite(dot(pull, pull)):
                 return np.inf
             energy.evaluate(x, u - stiffness.solve(About(x, u), pull, ROUGH), change)
-            wave = change[field.part] / masses
+            wave = change[part] / masses
             value = np.sqrt(dot(wave, masses * wave)) / size
             if not 0 < value < np.inf:
                 break
-            self._waves[i] = wave
+            self._waves[group] = wave
         return float(value)
 
 
