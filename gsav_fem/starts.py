@@ -7,6 +7,7 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
+from itertools import combinations
 from numbers import Integral
 from pathlib import Path
 from weakref import WeakKeyDictionary
@@ -26,6 +27,7 @@ from .flow.gradient_flow import Periodic, bounding_box
 from .flow.numbering import GIVEN, NONE
 from .flow.recipes import Stroke, paint
 from .grains.maps import REACH, GrainMap
+from .grains.plan import spread
 from .io.images import read_labels, read_pixels
 from .io.raster import sample
 from .parallel import Array, Indices, on_root
@@ -34,6 +36,7 @@ __all__ = ["labels", "pixels", "seeds", "voronoi"]
 
 NEAREST = 8  # tuned: the grains that may have a part in one node
 FAINT = 0.1  # tuned: two grains with a smaller part in every cell stay apart in one field
+FAR = 8  # tuned: so many widths apart, two grains of one field feel nothing of each other
 EDGE = 0.1  # tuned: neighbouring pixels that differ by this part of the range lie on an interface
 
 
@@ -182,7 +185,8 @@ class _Polycrystal:
             near, parts = found[key] = _grains_at(x, self._images, self._owners, self._width)
             touching = V.mesh.comm.gather(np.unique(near[:, :2], axis=0))
             close = V.mesh.comm.gather(_sharing_a_cell(V, near, parts))
-            chosen, self.apart = on_root(V.mesh.comm, lambda: self._deal(touching, close))
+            gaps = V.mesh.comm.gather(_gaps(near, parts))
+            chosen, self.apart = on_root(V.mesh.comm, lambda: self._deal(touching, close, gaps))
             self.chosen = self.chosen if len(self.chosen) else chosen
             self.chosen[:] = chosen  # the user has this array
         near, parts = found[key]
@@ -197,7 +201,9 @@ class _Polycrystal:
         grains = self._owners[KDTree(self._images).query(x)[1]]
         return np.where(self.chosen[grains] == i, grains, NONE)
 
-    def _deal(self, touching: list[Indices], close: list[Indices]) -> tuple[Indices, bool]:
+    def _deal(
+        self, touching: list[Indices], close: list[Indices], gaps: list[tuple[Indices, Array]]
+    ) -> tuple[Indices, bool]:
         """The field of each grain, and whether close grains are all in different ones."""
         grains, chosen = (self._images, self._owners, self._count), self.chosen
         pairs = np.vstack(touching)
@@ -211,6 +217,12 @@ class _Polycrystal:
                 chosen = colours(np.vstack([pairs, *close]), *grains)
             except ValueError:
                 return chosen, False
+        if chosen is not self.chosen:
+            pairs = np.vstack([pairs[:, [0, -1]], *close])
+            barred = pairs, np.full(len(pairs), np.finfo(float).eps)
+            pairs, widths = map(np.concatenate, zip(barred, *gaps, strict=True))
+            two = pairs[:, 0] != pairs[:, 1]  # a grain may be near its own periodic copy
+            chosen = spread(pairs[two], widths[two], chosen, self._count)
         return chosen, True
 
 
@@ -354,6 +366,24 @@ def _sharing_a_cell(V: fem.FunctionSpace, near: Indices, parts: Array) -> Indice
     nodes = incidence(V.dofmap.list, np.ones(V.dofmap.list.shape), len(near))
     grains = nodes @ incidence(near, 1.0 * (parts > FAINT), near.max(initial=0) + 1)
     return np.column_stack(sparse.triu(grains.T @ grains, 1).nonzero()).astype(near.dtype)
+
+
+def _gaps(near: Indices, parts: Array) -> tuple[Indices, Array]:
+    """The pairs of grains whose tails overlap, and the gaps in widths that would do as much.
+
+    A sharp corner has a long tail, so the distance of the centres or the outlines says too little.
+    """
+    size, keys, products = int(near.max(initial=0)) + 1, [np.empty(0, int)], [np.empty(0)]
+    for a, b in combinations(range(near.shape[1]), 2):
+        product = parts[:, a] * parts[:, b]
+        nodes = np.flatnonzero(product > np.exp(-2 * FAR))
+        keys.append(np.sort(near[nodes][:, [a, b]]) @ [size, 1])
+        products.append(product[nodes])
+    pairs, which = np.unique(np.concatenate(keys), return_inverse=True)
+    most = np.zeros(len(pairs))
+    np.maximum.at(most, which, np.concatenate(products))
+    # Rounding lets all partitions of the mesh break ties alike.
+    return np.column_stack(np.divmod(pairs, size)), (-np.log(most) / 2).round(6)
 
 
 def _grains_at(x: Array, images: Array, owners: Indices, width: float) -> tuple[Indices, Array]:

@@ -1,11 +1,13 @@
 """Chooses a field for each grain, so that those of one field stay apart. It sees only gaps."""
 
+from collections.abc import Callable
+from functools import cache
 from itertools import count, product
 from typing import NamedTuple
 
 import numpy as np
 
-from ..parallel import Indices
+from ..parallel import Array, Indices
 from .outlines import Outlines
 
 # Derived: at this gap, in widths, two tails pull with e⁻⁸ of the force that shapes a boundary.
@@ -25,7 +27,8 @@ class Plan(NamedTuple):
 
 def plan(outlines: Outlines, available: int) -> Plan:
     """A move costs as much as a step, so once one is due, all grains within reach are parted."""
-    pairs, width, dealer = outlines.close_pairs(), outlines.width, _Dealer(outlines, available)
+    pairs, width = outlines.close_pairs(), outlines.width
+    dealer = _Dealer(cache(outlines.around), outlines.fields, available)
     fields, urgent = dealer.fields, False
     for gap, g, h in pairs:
         if fields[g] != fields[h] or not (urgent or gap < NEAR * width):
@@ -42,6 +45,27 @@ def plan(outlines: Outlines, available: int) -> Plan:
     return Plan(fields, stuck)
 
 
+def spread(pairs: Indices, gaps: Array, fields: Indices, available: int) -> Indices:
+    """Fields for a start, in which moves are free: the least gaps grow for as long as they can.
+
+    Args:
+        pairs, gaps: the grains that are near one another, as rows, and how near. All gaps are
+            positive, and a pair that repeats has the least of its gaps.
+    """
+    around: list[dict[int, float]] = [{} for _ in fields]
+    for gap, (g, h) in zip(gaps.tolist(), pairs.tolist(), strict=True):
+        around[g][h] = around[h][g] = min(gap, around[g].get(h, gap))
+    rows = sorted((gap, g, h) for g, near in enumerate(around) for h, gap in near.items() if g < h)
+    dealer, before = _Dealer(around.__getitem__, fields, available), fields[:0]
+    while not np.array_equal(before, dealer.fields):
+        before = dealer.fields.copy()
+        for gap, g, h in rows:
+            if dealer.fields[g] == dealer.fields[h]:
+                tries = product(range(CHAIN + 1), (g, h))
+                any(dealer.move(k, BETTER * gap, chain, frozenset()) for chain, k in tries)
+    return dealer.fields
+
+
 def fields_needed(outlines: Outlines) -> int:
     """So many keep all grains from being near: a greedy colouring, the most crowded first."""
     near = NEAR * outlines.width
@@ -55,17 +79,16 @@ def fields_needed(outlines: Outlines) -> int:
 
 
 class _Dealer:
-    def __init__(self, outlines: Outlines, available: int) -> None:
-        self._outlines, self._available, self.fields = outlines, available, outlines.fields.copy()
-        self._around: dict[int, dict[int, float]] = {}
+    def __init__(
+        self, around: Callable[[int], dict[int, float]], fields: Indices, available: int
+    ) -> None:
+        self._around, self._available, self.fields = around, available, fields.copy()
 
     def move(self, grain: int, wanted: float, chain: int, fixed: frozenset[int]) -> bool:
         """To a field with that gap on all sides, once a `chain` of others has left it."""
-        if grain not in self._around:
-            self._around[grain] = self._outlines.around(grain)
         fields, room = self.fields, np.full(self._available, np.inf)
         blockers: list[list[int]] = [[] for _ in room]
-        for other, gap in self._around[grain].items():
+        for other, gap in self._around(grain).items():
             room[fields[other]] = min(room[fields[other]], gap)
             blockers[fields[other]] += [other] * (gap < wanted)
         crowds = np.bincount(fields, minlength=self._available)
