@@ -104,6 +104,8 @@ def seeds(
         return least
 
     paint(field, Stroke(fill, distance, width), add)
+    if not add:
+        GIVEN.pop(field, None)
 
 
 def voronoi(
@@ -322,6 +324,7 @@ def pixels(
         return np.asarray(edges().query(x[:, :dim], distance_upper_bound=2 * reach)[0])
 
     paint(field, Stroke(fill, distance, max(blur, float(sides.min()))))
+    GIVEN.pop(field, None)
 
 
 def _fitting(data: ArrayLike, mesh: Mesh) -> Array:

@@ -73,7 +73,7 @@ class Grains:
         """For each field, a Function that has the value of its grain wherever it has one.
 
         Use them in a potential, a mobility or a source, each weighted by its own field. They follow
-        the grains as those grow and move.
+        the grains as those grow and move, in a run that has this callback.
 
         Args:
             values: A list, a dict or a function that gives the value for a grain's number. A value

@@ -1,17 +1,18 @@
 """Finds the grains in some fields, and gives each the number that it had before."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..flow.numbering import NONE, Numbering, at_nearest
 from ..parallel import Array, Indices, reduce
 from .graph import Graph
-from .outlines import Outlines
+from .outlines import Embers, Outlines
 
 LEVEL = 0.5  # a grain is a region in which one field is above this, and above the others
 # Derived: a field below this has less than a ten-thousandth of the squares at a node.
@@ -19,7 +20,7 @@ FAINT = 1e-2
 
 
 class Anchors(NamedTuple):
-    """A point deep in each region. No step moves a boundary so far that it passes one."""
+    """A point deep in each region. It carries the number to another mesh, or through a file."""
 
     numbers: Indices
     fields: Indices
@@ -30,13 +31,46 @@ class Anchors(NamedTuple):
 NO_ANCHORS = Anchors(np.empty(0, int), np.empty(0, int), np.empty((0, 3)), 0)
 
 
+class Before(NamedTuple):
+    """The census of the moment before, without its values. Methods are collective."""
+
+    graph: Graph
+    grain: Indices
+    numbers: Indices
+    fields: Indices  # after the moves
+    outlines: Outlines
+
+    def overlaps(self, graph: Graph, kinds: Indices, regions: Indices) -> Indices:
+        """Rows of a region and the number that any of its nodes had, if the mesh is the same."""
+        if graph is not self.graph:
+            return np.empty((0, 2), int)
+        same = (kinds != NONE) & (np.append(self.fields, NONE)[self.grain] == kinds)
+        size = len(self.numbers) or 1
+        keys = np.unique(regions[same] * size + self.grain[same])
+        found, grains = np.divmod(np.concatenate(graph.comm.allgather(keys)), size)
+        return np.column_stack([found, self.numbers[grains]])
+
+    def numbers_at(self, field: int, x: Array) -> Indices:
+        """Of the grain of this field that each point was in, or within a width of.
+
+        The tip of a grain may reach a node that has no link to the rest.
+        """
+        outlines, fields = self.outlines, np.append(self.fields, NONE)
+        own = self.fields[outlines.owners] == field
+        points, copied = outlines.torus.images(outlines.x[own], outlines.width)
+        nearest = KDTree(points).query(x, distance_upper_bound=outlines.width)[1]
+        beside = np.append(outlines.owners[own][copied], NONE)[nearest]
+        found = at_nearest(self.graph.comm, self.graph.tree, self.grain, x)
+        return np.append(self.numbers, NONE)[np.where(fields[found] == field, found, beside)]
+
+
 class Census:
     """The grains of one moment. Methods are collective, and all but nodal arrays are on all ranks.
 
     Args:
         values: by field and local node.
         old: the anchors of the moment before.
-        numberings: for each field, where to ask for the number of a region without an anchor.
+        source: that moment itself, or for each field the numbering that its start has left.
 
     Attributes:
         numbers, fields: of each grain, by rising number. Its place in them is its index.
@@ -45,7 +79,7 @@ class Census:
     """
 
     def __init__(
-        self, graph: Graph, values: Array, old: Anchors, numberings: Sequence[Numbering | None]
+        self, graph: Graph, values: Array, old: Anchors, source: Before | Sequence[Numbering | None]
     ) -> None:
         self.graph, self.values, comm = graph, values, graph.comm
         kinds, regions, count = bodies(graph, values)
@@ -53,14 +87,23 @@ class Census:
 
         found = at_nearest(comm, graph.tree, regions, old.x)
         kept = (found != NONE) & (np.append(fields, NONE)[found] == old.fields)
-        claims = np.unique(np.column_stack([found, old.numbers])[kept], axis=0)
+        numberings: Sequence[Numbering | None]
+        if isinstance(source, Before):
+            numberings = [partial(source.numbers_at, i) for i in range(len(values))]
+            more = source.overlaps(graph, kinds, regions)
+        else:
+            numberings, more = source, _on_seams(graph, regions, fields, source)
+        claims = np.unique(np.vstack([np.column_stack([found, old.numbers])[kept], more]), axis=0)
         numbers = np.full(count, NONE)
         numbers[claims[::-1, 0]] = claims[::-1, 1]
         self.merged = sorted({(int(numbers[r]), n) for r, n in claims.tolist() if numbers[r] != n})
         for i, numbering in enumerate(numberings):
             if numbering and (unknown := (fields == i) & (numbers == NONE)).any():
                 numbers[unknown] = numbering(peaks[unknown])
-        issued = max(old.issued, int(numbers.max(initial=NONE)) + 1)
+        issued = max(old.issued, int(numbers.max(initial=NONE)) + 1, *(claims[:, 1] + 1).tolist())
+        lowest = np.full(len(distinct := np.unique(numbers)), len(values))
+        np.minimum.at(lowest, which := distinct.searchsorted(numbers), fields)
+        numbers[fields != lowest[which]] = NONE  # two starts have used one number
         if len(new := np.flatnonzero(numbers == NONE)):  # in an order that no partition changes
             centres = self._centres(regions, count, 1.0)[new] / graph.space.spacing
             order = np.lexsort([*centres.round(6).T[::-1], fields[new]])
@@ -70,16 +113,9 @@ class Census:
         self.numbers, first, index = np.unique(numbers, return_index=True, return_inverse=True)
         self.fields, self.grain = fields[first], np.append(index, NONE)[regions]
 
-    def numbering(self, fields: Indices) -> Callable[[int, Array], Indices]:
-        """For the next moment, once the grains are in these fields. It holds no values."""
-        graph, grain = self.graph, self.grain
-        numbers, fields = np.append(self.numbers, NONE), np.append(fields, NONE)
-
-        def numbers_at(field: int, x: Array) -> Indices:
-            found = at_nearest(graph.comm, graph.tree, grain, x)
-            return np.asarray(np.where(fields[found] == field, numbers[found], NONE))
-
-        return numbers_at
+    def past(self, fields: Indices) -> Before:
+        """For the next moment, once the grains are in these fields."""
+        return Before(self.graph, self.grain, self.numbers, fields, self.outlines)
 
     @cached_property
     def outlines(self) -> Outlines:
@@ -99,6 +135,16 @@ class Census:
         width = np.sqrt(second / fourth) if fourth else graph.space.spacing
         owners, x = (np.concatenate(graph.comm.allgather(part)) for part in (grain[a], x))
         return Outlines(graph.torus, x, owners, self.fields, float(width))
+
+    @cached_property
+    def embers(self) -> Embers:
+        graph, kinds = self.graph, np.append(self.fields, NONE)[self.grain]
+        rows = enumerate(self.values)
+        summits = [graph.summits(row, (row > FAINT) & (kinds != field)) for field, row in rows]
+        fields = np.arange(len(summits)).repeat([*map(len, summits)])
+        nodes = np.concatenate(summits)
+        own = graph.x[nodes], fields, self.values[fields, nodes], self.grain[nodes]
+        return Embers(*map(np.concatenate, zip(*graph.comm.allgather(own), strict=True)))
 
     def owners(self, field: int, nodes: Indices) -> Indices:
         """The grain of this field that each node is in or nearest to, or NONE if none is near."""
@@ -175,6 +221,25 @@ def bodies(graph: Graph, values: Array) -> tuple[Indices, Indices, int]:
         np.maximum(top, row, out=top)
     kinds = graph.spread(kinds[graph.space.nodes])
     return kinds, *graph.regions(kinds)
+
+
+def _on_seams(
+    graph: Graph, regions: Indices, fields: Indices, numberings: Sequence[Numbering | None]
+) -> Indices:
+    """Rows of a region and a number that it has on a seam, which the start may not have known."""
+    claims = [np.empty((0, 2), int)]
+    if len(graph.torus.periods) and any(numberings):
+        space = graph.space
+        joined = np.transpose([space.expand(c[space.nodes], np.empty(len(c))) for c in graph.x.T])
+        half = np.linalg.norm(graph.torus.periods, axis=1).min() / 2
+        copies = (np.linalg.norm(joined - graph.x, axis=1) > half) & (regions != NONE)
+        x = np.vstack(graph.comm.allgather(np.vstack([graph.x[copies], joined[copies]])))
+        found = np.concatenate(graph.comm.allgather(np.tile(regions[copies], 2)))
+        for i, numbering in enumerate(numberings):
+            if numbering and (own := fields[found] == i).any():
+                rows = np.column_stack([found[own], numbering(x[own])])
+                claims.append(rows[rows[:, 1] != NONE])
+    return np.vstack(claims)
 
 
 def _peaks(

@@ -1,10 +1,12 @@
 """The nodes of a space as a graph, across ranks and periodic seams."""
 
+from functools import cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from ..analysis.seams import lattice
@@ -14,7 +16,7 @@ from ..flow.numbering import NONE
 from ..galerkin.algebra import first_index
 from ..galerkin.space import Space
 from ..io.rebuild import components
-from ..parallel import Array, Indices
+from ..parallel import Array, Indices, Mask
 
 
 class Torus:
@@ -67,6 +69,19 @@ class Graph:
     def spread(self, values: Array | Indices) -> Indices:
         """Whole numbers at every local node, from one for each unknown."""
         return self.space.expand(np.asarray(values, float), np.empty(len(self.x))).astype(int)
+
+    def summits(self, values: Array, among: Mask) -> Indices:
+        """Those of these nodes that have no higher neighbour. Each is on one rank only."""
+        rows = self._neighbours[nodes := np.flatnonzero(among)]
+        own = nodes.repeat(np.diff(rows.indptr))
+        higher = np.bincount(own, values[rows.indices] > values[own], len(values)).astype(float)
+        higher = self.space.contract(higher, np.empty(self.space.size))
+        return np.asarray(self.space.nodes[among[self.space.nodes] & (higher == 0)])
+
+    @cached_property
+    def _neighbours(self) -> sparse.csr_array:
+        ends = np.hstack([self.links, self.links[::-1]])
+        return sparse.csr_array((np.ones(ends.shape[1], bool), tuple(ends)), (len(self.x),) * 2)
 
     def regions(self, kinds: Indices) -> tuple[Indices, int]:
         """The connected region of each node among those of its kind, and how many there are."""

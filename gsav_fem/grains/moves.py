@@ -22,7 +22,7 @@ class Move(NamedTuple):
     target: int
     anchors: Array
     outline: Array
-    rivals: Array  # the outlines near it in the field that it leaves
+    rivals: Array  # the outlines and embers near it in the field that it leaves
     centre: Array
     radius: float  # of a ball around its outline and its tail
     width: float
@@ -48,7 +48,12 @@ def moves(census: Census, fields: Indices) -> Iterator[Move]:
             distances = np.linalg.norm(outlines.torus.shortest(x - centre), axis=1)
             rivals = (owners != grain) & (distances < radius + outlines.reach)
             deep = anchors.x[anchors.numbers == census.numbers[grain]]
-            points = deep, x[owners == grain], x[rivals]
+            near, away = outlines.to_embers(grain, embers := census.embers)
+            foreign = near[(embers.fields[near] == source) & (away > TAIL / 2 * outlines.width)]
+            others = np.vstack(
+                [x[rivals], outlines.torus.images(embers.x[foreign], outlines.reach)[0]]
+            )
+            points = deep, x[owners == grain], others
             yield Move(source, int(fields[grain]), *points, centre, radius, outlines.width)
 
 

@@ -1,6 +1,7 @@
 """The outlines of all grains, as clouds of points, and the gaps between them."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,6 +12,15 @@ from .graph import Torus
 
 # Derived: so many widths from its outline, the tail of a grain is below 10⁻⁵.
 TAIL = 6
+
+
+class Embers(NamedTuple):
+    """Where a field has a summit but no grain: what is left of one, or the germ of one."""
+
+    x: Array
+    fields: Indices
+    heights: Array
+    inside: Indices  # the grain that each one is in, or NONE
 
 
 class Outlines:
@@ -70,6 +80,14 @@ class Outlines:
             # Rounding lets all partitions of the mesh break ties alike.
             self._gaps[pair] = round(min([self.reach, *gaps]) / self.reach, 9) * self.reach
         return self._gaps[pair]
+
+    def to_embers(self, grain: int, embers: Embers) -> tuple[Indices, Array]:
+        """The embers that may be within reach of the grain or its tail, and how far they are."""
+        away = np.linalg.norm(self.torus.shortest(embers.x - self.centres[grain]), axis=1)
+        near = np.flatnonzero(away < self.radii[grain] + 2 * self.reach)
+        points = self.torus.images(self.x[self._ends[grain] : self._ends[grain + 1]], self.reach)[0]
+        distances = KDTree(points).query(embers.x[near])[0] if len(near) else np.empty(0)
+        return near, np.where(embers.inside[near] == grain, 0, distances)
 
     def _rows(self, grain: int) -> slice:
         return slice(*self._candidates[0].searchsorted([grain, grain + 1]))

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..parallel import Array, Indices
-from .outlines import Outlines
+from .outlines import Embers, Outlines
 
-# Derived: at this gap, in widths, two tails pull with e⁻⁸ of the force that shapes a boundary.
-NEAR = 4
+# Tuned: at this gap, in widths, two tails pull with e⁻¹⁰ of the force that shapes a boundary. They
+# reach further along a boundary of other grains, and at a gap of 4 that changed sizes by 1%.
+NEAR = 5
 # Tuned: at this gap they pull as a curvature does, and the grains may soon merge.
 TOUCHING = 2.5
 # Tuned: a move must widen the gap by this factor, so that no grain goes back and forth.
@@ -25,10 +26,19 @@ class Plan(NamedTuple):
     stuck: list[tuple[int, int]]  # grains that still touch
 
 
-def plan(outlines: Outlines, available: int) -> Plan:
+def plan(outlines: Outlines, embers: Callable[[], Embers], available: int) -> Plan:
     """A move costs as much as a step, so once one is due, all grains within reach are parted."""
     pairs, width = outlines.close_pairs(), outlines.width
-    dealer = _Dealer(cache(outlines.around), outlines.fields, available)
+
+    @cache
+    def clear(grain: int) -> Array:
+        """By field, the gap at which two grains overlap as much as this one and the embers."""
+        found, gaps = embers(), np.full(available, np.inf)
+        near, distances = outlines.to_embers(grain, found)
+        np.minimum.at(gaps, found.fields[near], distances - width * np.log(found.heights[near]))
+        return gaps
+
+    dealer = _Dealer(cache(outlines.around), clear, outlines.fields, available)
     fields, urgent = dealer.fields, False
     for gap, g, h in pairs:
         if fields[g] != fields[h] or not (urgent or gap < NEAR * width):
@@ -56,7 +66,8 @@ def spread(pairs: Indices, gaps: Array, fields: Indices, available: int) -> Indi
     for gap, (g, h) in zip(gaps.tolist(), pairs.tolist(), strict=True):
         around[g][h] = around[h][g] = min(gap, around[g].get(h, gap))
     rows = sorted((gap, g, h) for g, near in enumerate(around) for h, gap in near.items() if g < h)
-    dealer, before = _Dealer(around.__getitem__, fields, available), fields[:0]
+    clear, before = np.full(available, np.inf), fields[:0]
+    dealer = _Dealer(around.__getitem__, lambda _: clear, fields, available)
     while not np.array_equal(before, dealer.fields):
         before = dealer.fields.copy()
         for gap, g, h in rows:
@@ -80,9 +91,14 @@ def fields_needed(outlines: Outlines) -> int:
 
 class _Dealer:
     def __init__(
-        self, around: Callable[[int], dict[int, float]], fields: Indices, available: int
+        self,
+        around: Callable[[int], dict[int, float]],
+        clear: Callable[[int], Array],
+        fields: Indices,
+        available: int,
     ) -> None:
-        self._around, self._available, self.fields = around, available, fields.copy()
+        self._around, self._clear = around, clear  # gaps to grains, and to what cannot move
+        self._available, self.fields = available, fields.copy()
 
     def move(self, grain: int, wanted: float, chain: int, fixed: frozenset[int]) -> bool:
         """To a field with that gap on all sides, once a `chain` of others has left it."""
@@ -95,6 +111,8 @@ class _Dealer:
         for field in np.lexsort([crowds, -room]).tolist():
             others = blockers[field]
             if field == fields[grain] or len(others) > min(chain, 1) or fixed.intersection(others):
+                continue
+            if self._clear(grain)[field] < wanted:
                 continue
             before, fields[grain] = fields[grain], field
             if not others or self.move(others[0], wanted, chain - 1, fixed | {grain}):

@@ -15,7 +15,7 @@ from ..parallel import Array, Indices
 from ..run.stepper import Stepper, warn
 from ..system.system import System
 from . import moves, plan
-from .census import NO_ANCHORS, Anchors, Census
+from .census import NO_ANCHORS, Anchors, Before, Census
 from .graph import Graph
 from .symmetry import check_alike
 from .values import Values
@@ -25,8 +25,8 @@ TOO_FEW = (
     "touch in one field, and neither has another to go to. {needed} fields would do."
 )
 MERGED = (
-    "Grains {0} and {1} have merged before t = {t:g}, and go on as grain {0}. Use more fields, or "
-    "put a new grain into a field that has none near it."
+    "Grains {0} and {1} have merged before t = {t:g}, and go on as grain {0}. Use more fields, "
+    "give the start the flow's periodic, and put a new grain into a field that has none near it."
 )
 
 
@@ -36,7 +36,7 @@ class Tracker:
     def __init__(self, fields: list[fem.Function], periodic: Periodic | None) -> None:
         self.fields, self._periodic = fields, periodic
         self.moves, self.values, self._anchors = 0, list[Values](), NO_ANCHORS
-        self._before: Callable[[int, Array], Indices] | None = None
+        self._before: Before | None = None
         self._graph: Graph | None = None
         self._alike: object = None  # the flow that was found to treat the fields alike
         self._warned = False
@@ -52,15 +52,14 @@ class Tracker:
         values = np.array([field.x.array for field in self.fields])
         if any(given := [numbering.GIVEN.get(field) for field in self.fields]):
             return Census(graph, values, NO_ANCHORS, given)
-        before = [partial(self._before, i) for i in range(len(values))] if self._before else []
-        return Census(graph, values, self._anchors, before)
+        return Census(graph, values, self._anchors, self._before or [])
 
     def follow(self, stepper: Stepper) -> None:
         """Number the grains, and move those that are near another of their field."""
         places, census = self._places(stepper), self.census()
         for pair in census.merged:
             warn(AccuracyWarning(MERGED.format(*pair, t=stepper.t)))
-        fields, stuck = plan.plan(census.outlines, len(self.fields))
+        fields, stuck = plan.plan(census.outlines, lambda: census.embers, len(self.fields))
         if stuck:
             self._complain(census, stuck[0], stepper)
         if self.values:
@@ -95,7 +94,7 @@ class Tracker:
             )
             self.moves = memory["moves"]
         census = self.census()
-        self._before = census.numbering(census.fields)
+        self._before = census.past(census.fields)
         self._anchors = self._anchors if memory else census.anchors
 
     def _places(self, stepper: Stepper) -> list[int]:
@@ -126,7 +125,7 @@ class Tracker:
         """The census, with its grains in these fields."""
         grains = census.numbers.searchsorted(census.anchors.numbers)
         self._anchors = census.anchors._replace(fields=fields[grains])
-        self._before = census.numbering(fields)
+        self._before = census.past(fields)
         self._forget_start()
 
     def _forget_start(self) -> None:
