@@ -80,8 +80,8 @@ class Graph:
 
     @cached_property
     def _neighbours(self) -> sparse.csr_array:
-        ends = np.hstack([self.links, self.links[::-1]])
-        return sparse.csr_array((np.ones(ends.shape[1], bool), tuple(ends)), (len(self.x),) * 2)
+        ends, size = np.hstack([self.links, self.links[::-1]]), len(self.x)
+        return sparse.csr_array((np.ones(ends.shape[1]), (ends[0], ends[1])), (size, size))
 
     def regions(self, kinds: Indices) -> tuple[Indices, int]:
         """The connected region of each node among those of its kind, and how many there are."""

@@ -3,13 +3,15 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import expit
 
 from ..flow.numbering import NONE, at_nearest
 from ..galerkin.problem import Problem
-from ..parallel import Array, Indices, Mask
+from ..parallel import Array, Indices, Mask, reduce
 from .census import Census, bodies
 from .graph import Graph
 from .outlines import TAIL
@@ -64,9 +66,8 @@ def transfer(
 
     `places` are those of the grains' fields among the flow's.
     """
-    kinds, regions, count = bodies(
-        graph, np.array([problem.flow.fields[i].x.array for i in places])
-    )
+    present = np.array([problem.flow.fields[i].x.array for i in places])
+    kinds, regions, count = bodies(graph, present)
     found = at_nearest(graph.comm, graph.tree, regions, np.vstack([move.anchors for move in made]))
     mover = np.full(count + 1, NONE)  # of each region
     mover[found] = np.repeat(np.arange(len(made)), [len(move.anchors) for move in made])
@@ -74,10 +75,17 @@ def transfer(
     inner = np.flatnonzero(mover[regions] != NONE)
     inner = inner[kinds[inner] == ends[mover[regions[inner]], 0]]
     parts = [(mover[regions[inner]], inner, np.ones(len(inner)))]
-    outside = {source: kinds != source for source in ends[:, 0].tolist()}
-    for n, move in enumerate(made):
-        nodes, shares = move.tail(graph, outside[move.source])
-        parts.append((np.full(len(nodes), n), nodes, shares))
+    for field in np.unique(ends[:, 0]).tolist():
+        # Tails that end, as under an obstacle, leave patches. Only a shared one must be split.
+        patches = graph.regions(graph.spread(present[field, graph.space.nodes] != 0) - 1)[0]
+        outside, homes = kinds != field, np.full(count + 1, NONE)
+        homes[regions[~outside]] = patches[~outside]
+        homes = reduce(graph.comm, homes, MPI.MAX)
+        for n in np.flatnonzero(ends[:, 0] == field).tolist():
+            nodes, shares = made[n].tail(graph, outside)
+            mine, theirs = (np.isin(patches[nodes], homes[k]) for k in (mover == n, mover != n))
+            shares = np.where((patches[nodes] == NONE) | (mine & theirs), shares, mine)
+            parts.append((np.full(len(nodes), n), nodes, shares))
     which, nodes, shares = map(np.concatenate, zip(*parts, strict=True))
 
     unknown = np.full(len(graph.x), NONE)

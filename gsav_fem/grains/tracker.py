@@ -38,7 +38,6 @@ class Tracker:
         self.moves, self.values, self._anchors = 0, list[Values](), NO_ANCHORS
         self._before: Before | None = None
         self._graph: Graph | None = None
-        self._alike: object = None  # the flow that was found to treat the fields alike
         self._warned = False
 
     def census(self) -> Census:
@@ -65,10 +64,9 @@ class Tracker:
         if self.values:
             stepper._rearrange(None, partial(self._paint, census))
         made = list(moves.moves(census, fields))
-        if made and self._alike is not stepper.flow:
+        if made:  # each time, since a term that tells the fields apart may set in late
             tables = [each.functions for each in self.values]
             stepper._inspect(partial(check_alike, places, tables))
-            self._alike = stepper.flow
         self._remember(census, fields)
         if made:
             stepper._rearrange(partial(_transfer, made, places, census.graph), self._paint)
