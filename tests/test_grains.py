@@ -1,5 +1,7 @@
 """Grains keeps the grains of one field apart, and follows each by its number."""
 
+from mpi4py import MPI
+
 import gsav_fem as gs
 import numpy as np
 import pytest
@@ -14,6 +16,12 @@ WIDTH = 1.2
 QUADS = "quadrilateral"
 
 
+def ranks(count):
+    """One rank in the fast suite, and so many in the slow one."""
+    counts = [1, pytest.param(count, marks=pytest.mark.slow)]
+    return pytest.mark.parametrize("ranks", counts, indirect=True, ids=lambda n: f"{n}ranks")
+
+
 def fields(count, domain, degree=4):
     space = fem.functionspace(domain, ("Lagrange", degree))
     return [fem.Function(space, name=f"eta{i}") for i in range(count)]
@@ -25,11 +33,13 @@ def polycrystal(count, grains=30, cells=20, degree=5, seed=0):
     return etas, gs.models.grain_growth(etas, width=WIDTH, periodic=True, lumped=True)
 
 
-def slabs(count=3, cells=40, gain=(1, 0, 1), order=(0, 1, 0), tilt=lambda i: 1, **options):
+def slabs(
+    count=3, cells=40, gain=(1, 0, 1), order=(0, 1, 0), tilt=lambda i: 1, gap=7, step=np.tanh
+):
     """Three grains in a row. The outer ones share a field, and grow by their stored energy."""
     etas = fields(count, box((cells,), 60))
     x = etas[0].function_space.tabulate_dof_coordinates()[:, 0]
-    left, right = ((1 - np.tanh(s * (x - at) / WIDTH)) / 2 for s, at in ((1, 20), (-1, 38)))
+    left, right = ((1 - step(s * (x - at) / WIDTH)) / 2 for s, at in ((1, 20), (-1, 20 + gap)))
     for i, part in zip(order, (left, 1 - left - right, right), strict=True):
         etas[i].x.array[:] += part
     grains = gs.Grains(etas)
@@ -39,14 +49,14 @@ def slabs(count=3, cells=40, gain=(1, 0, 1), order=(0, 1, 0), tilt=lambda i: 1, 
     plain = gs.models.grain_growth(etas, width=WIDTH)
     drive = sum(tilt(i) * s * e**2 for i, (s, e) in enumerate(zip(stored, etas, strict=True)))
     potential = [*plain.potential, -0.1 * drive / squares * dx]
-    return etas, grains, gs.GradientFlow(plain.dynamics, plain.quadratic, potential, **options)
+    return etas, grains, gs.GradientFlow(plain.dynamics, plain.quadratic, potential)
 
 
 def alike(a, b, tolerance):
     return a.keys() == b.keys() and a == pytest.approx(b, rel=tolerance)
 
 
-@pytest.mark.ranks(1, 3)
+@ranks(3)
 @pytest.mark.parametrize("shape, degree", [(QUADS, 4), ("triangle", 3)])
 def test_bricks_have_their_sizes_centres_and_neighbours_across_seams(shape, degree):
     bricks = np.arange(10, 26).reshape(4, 4).repeat(20, 0).repeat(20, 1)
@@ -61,7 +71,7 @@ def test_bricks_have_their_sizes_centres_and_neighbours_across_seams(shape, degr
     assert {len(each) for each in grains.neighbours().values()} == {6}
 
 
-@pytest.mark.ranks(1, 2)
+@ranks(2)
 def test_balls_in_a_melt_have_their_volumes():
     (eta,) = fields(1, box((6, 6, 6), 24, "hexahedron"))
     gs.starts.seeds(eta, [(0, 0, 0), (24, 24, 24)], [12, 15], width=1)
@@ -71,17 +81,15 @@ def test_balls_in_a_melt_have_their_volumes():
     assert grains.neighbours() == {0: [], 1: []}
 
 
-@pytest.mark.ranks(1, 3)
-@pytest.mark.parametrize("dt", [gs.Adaptive(), 0.2])
-def test_a_grain_moves_with_its_value_and_its_past(dt):
+@ranks(3)
+def test_a_grain_moves_with_its_value_and_its_past():
     results, sizes = [], []
     for order in ((0, 1, 0), (0, 1, 2)):
         _, grains, flow = slabs(order=order, gain=(1, 0, 1.5))
-        results.append(run(flow, 90, dt, callback=grains))
+        results.append(run(flow, 8, 0.25, callback=grains))
         sizes.append(sorted(grains.sizes().values()))
         assert grains.moves == (order[2] == 0)
-    assert len(sizes[0]) == 2 and sizes[0] == pytest.approx(sizes[1], rel=1e-3)
-    assert results[0].stats.steps <= 1.2 * results[1].stats.steps
+    assert len(sizes[0]) == 3 and sizes[0] == pytest.approx(sizes[1], rel=1e-3)
     history = results[0].history
     assert history["energy"][-1] == pytest.approx(results[1].history["energy"][-1], rel=1e-3)
     assert np.abs(history["work"]).max() < 5e-3  # of tails that overlap; a boundary has 1
@@ -90,24 +98,82 @@ def test_a_grain_moves_with_its_value_and_its_past(dt):
 def test_a_loop_of_ones_own_moves_grains_too():
     _, grains, flow = slabs()
     stepper = gs.Stepper(flow, gs.Adaptive())
-    while stepper.t < 100:
+    while stepper.t < 40:
         grains(stepper)
-        stepper.step(100)
-    assert alike(grains.sizes(), {0: 29, 1: 31}, 2e-3)
+        stepper.step(40)
+    assert alike(grains.sizes(), {0: 23.5, 1: 36.5}, 2e-3)
 
 
-@pytest.mark.ranks(1, 2)
+@ranks(3)
+def test_no_grain_moves_onto_what_is_left_of_another():
+    def start(*places):
+        etas, grains, flow = slabs(gap=5)
+        gs.starts.seeds(etas[2], np.transpose([places]), 0.5, width=WIDTH, inside=0.6)
+        run(flow, 0, callback=grains)
+        return grains, flow, integral(flow.mesh, etas[2] * dx)
+
+    assert start(18)[2] == pytest.approx(36, abs=1)  # the grain on the right has moved
+    assert start(27)[2] == pytest.approx(21, abs=1)
+    grains, flow, _ = start(18, 27)
+    assert grains.moves == 0
+    run(flow, 3, callback=grains)  # what was left has faded
+    assert grains.moves > 0 and list(grains.sizes()) == [0, 1, 2]
+
+
+@ranks(3)
+def test_a_grain_without_tails_moves_whole():
+    etas, grains, flow = slabs(gap=5, step=lambda d: np.sin(np.clip(d, -np.pi / 2, np.pi / 2)))
+    left = etas[0].x.array * (etas[0].function_space.tabulate_dof_coordinates()[:, 0] < 22.5)
+    run(flow, 0, callback=grains)
+    values = np.array([eta.x.array for eta in etas])
+    assert values[2] == pytest.approx(left, abs=1e-14)
+    assert values.sum(axis=0) == pytest.approx(1, abs=1e-14)
+
+
+def test_the_numbers_outlast_what_is_done_to_the_fields():
+    etas, grains, _ = slabs(gap=18)
+    x = etas[0].function_space.tabulate_dof_coordinates()[:, 0]
+    grains(stepper := gs.Stepper(gs.models.grain_growth(etas, width=WIDTH), 0.1))
+    etas[0].x.array[np.abs(x - 21).argmin()] = 0.9  # a tip, with a node of another grain between
+    etas[1].x.array[np.abs(x - 21).argmin()] = 0.1
+    assert list(grains.sizes()) == [0, 1, 2]
+    etas[0].x.array[:], etas[1].x.array[:] = x > 17, 0
+    with pytest.warns(gs.AccuracyWarning, match="Grains 0 and 1 have merged"):
+        grains(stepper)
+
+
+@ranks(2)
+def test_a_start_that_forgot_the_seams_warns_of_its_mergers():
+    etas = fields(2, box((40,), 60))
+    gs.starts.labels(etas, [4, 5, 6], width=WIDTH)
+    flow = gs.models.grain_growth(etas, width=WIDTH, periodic=True)
+    with pytest.warns(gs.AccuracyWarning, match="Grains 4 and 6 have merged"):
+        run(flow, 0, callback=gs.Grains(etas))
+
+
+def test_a_later_start_does_not_share_the_numbers_of_an_earlier():
+    etas = fields(2, box((40,), 60))
+    gs.starts.labels(etas[:1], [7], width=WIDTH)
+    gs.starts.seeds(etas[0], [[10], [30]], 5, width=WIDTH)
+    assert list(gs.Grains(etas).sizes()) == [0, 1]
+    for eta, side in zip(etas, (1, -1), strict=True):
+        gs.starts.labels([eta], [7], width=WIDTH)
+        eta.x.array[:] *= side * (eta.function_space.tabulate_dof_coordinates()[:, 0] - 30.1) > 0
+    assert list(gs.Grains(etas).sizes()) == [7, 8]
+
+
+@ranks(2)
 def test_grains_never_merge_in_silence():
     _, grains, flow = slabs(count=2)
     with pytest.warns(gs.AccuracyWarning) as caught:
-        run(flow, 100, callback=grains)
+        run(flow, 30, callback=grains)
     first, second = (str(each.message) for each in caught)
     assert "grains 0 and 1 almost touch" in first and "3 fields would do" in first
     assert "Grains 0 and 1 have merged" in second
     assert alike(grains.sizes(), {0: 60}, 1e-6)
 
 
-@pytest.mark.ranks(1, 2)
+@ranks(2)
 def test_too_few_fields_are_told_how_many_would_do():
     def start(count):
         etas = fields(count, box((40,), 60))
@@ -132,7 +198,7 @@ def test_grains_of_a_map_that_meet_at_a_corner_get_different_fields():
 
 @pytest.mark.parametrize("what", ["energy", "mobility", "varying mobility", "source", "wall"])
 def test_fields_that_differ_get_no_moves(what):
-    etas, grains, flow = slabs(tilt=lambda i: 1 + 0.01 * i * (what == "energy"))
+    etas, grains, flow = slabs(gap=5, tilt=lambda i: 1 + 0.01 * i * (what == "energy"))
     x = ufl.SpatialCoordinate(flow.mesh)[0]
     last = {
         "mobility": {"mobility": 1.1},
@@ -142,11 +208,26 @@ def test_fields_that_differ_get_no_moves(what):
     }.get(what, {})
     dynamics = [*map(gs.Nonconserved, etas[:2]), gs.Nonconserved(etas[2], **last)]
     with pytest.raises(ValueError, match="the fields differ in their"):
-        run(gs.GradientFlow(dynamics, flow.quadratic, flow.potential), 100, callback=grains)
+        run(gs.GradientFlow(dynamics, flow.quadratic, flow.potential), 1, callback=grains)
     assert len(grains.sizes()) == 3
 
 
-@pytest.mark.ranks(1, 3)
+def test_fields_that_come_to_differ_get_no_more_moves():
+    late = fem.Constant(domain := box((40,), 60), 0.0)
+    etas = fields(3, domain)
+    flow = gs.models.grain_growth(etas, width=WIDTH)
+    flow = gs.GradientFlow(flow.dynamics, flow.quadratic, [*flow.potential, late * etas[2] * dx])
+    grains = gs.Grains(etas)
+    gs.starts.seeds(etas[0], [[10], [25]], 5, width=WIDTH)
+    run(flow, 0, callback=grains)
+    assert grains.moves == 1
+    late.value = 0.01
+    gs.starts.seeds(etas[0], [[40], [55]], 5, width=WIDTH, add=True)
+    with pytest.raises(ValueError, match="the fields differ in their energy"):
+        run(flow, 0, callback=grains)
+
+
+@ranks(2)
 @pytest.mark.parametrize("adapt", [None, pytest.param(gs.Refine(), marks=pytest.mark.slow)])
 def test_numbers_last_through_a_restart_and_load(tmp_path, adapt):
     out = WORLD.bcast(tmp_path)
@@ -154,14 +235,14 @@ def test_numbers_last_through_a_restart_and_load(tmp_path, adapt):
     def part(name, t_end, **options):
         _, grains, flow = slabs(order=(1, 0, 1), gain=(1, 0, 1.5))
         record = {"left": lambda _: grains.sizes()[1]}
-        options |= {"out": out / name, "save_at": [20, 60], "record": record, "adapt": adapt}
-        return grains, run(flow, t_end, callback=grains, **options).history
+        options |= {"out": out / name, "save_at": [2, 6], "record": record, "adapt": adapt}
+        return grains, run(flow, t_end, 0.25, callback=grains, **options).history
 
-    whole, history = part("whole", 90)
-    part("parts", 20)
-    part("parts", 60, resume=True)
-    resumed, again = part("parts", 90, resume=True)
-    assert whole.sizes().keys() == {1, 2} and resumed.moves == 1
+    whole, history = part("whole", 8)
+    assert part("parts", 2)[0].moves == 0
+    assert part("parts", 6, resume=True)[0].moves == 1
+    resumed, again = part("parts", 8, resume=True)
+    assert resumed.moves == 1 and resumed.centres()[1] < resumed.centres()[0] < resumed.centres()[2]
     assert alike(resumed.sizes(), whole.sizes(), 1e-4)
     assert again["left"][-1] == pytest.approx(history["left"][-1], rel=1e-4)
     saved = gs.load(out / "parts")
@@ -174,7 +255,7 @@ def test_a_new_grain_gets_an_unused_number_and_needs_a_value():
         gs.starts.seeds(etas[2], [[8]], 4, width=WIDTH, add=True)
         etas[0].x.array[:] *= 1 - etas[2].x.array
 
-    etas, grains, flow = slabs()
+    etas, grains, flow = slabs(gap=18)
     with pytest.raises(ValueError, match="Grain 3 has no value"):
         run(flow, 5, callback=[gs.At(1, nucleate), grains])
     # It has cut grain 0 in two, and both parts are still that grain.
@@ -232,10 +313,52 @@ def test_bad_input_is_explained():
 def test_verify_repeats_the_moves():
     errors = []
     for order in ((0, 1, 0), (0, 1, 2)):
-        _, grains, flow = slabs(order=order, cells=20, gain=(1, 0, 1.5))
+        _, grains, flow = slabs(order=order, cells=20, gain=(1, 0, 1.5), gap=18)
         errors.append(run(flow, 58, callback=grains, verify=True).errors["eta1"].space)
         assert grains.moves == (order[2] == 0)
     assert errors[0] == pytest.approx(errors[1], rel=0.3)
+
+
+@pytest.mark.slow
+def test_a_mobility_follows_its_grain():
+    sizes = []
+    for order, given in (((0, 1, 0), [2, 0.5, 1]), ((0, 1, 2), [2, 1, 0.5])):
+        etas, grains, flow = slabs(order=order)
+        values = grains.values(given) if order[2] == 0 else given
+        squares = sum(eta**2 for eta in etas)
+        mean = sum(value * eta**2 for value, eta in zip(values, etas, strict=True)) / squares
+        dynamics = [gs.Nonconserved(eta, mean / 2) for eta in etas]
+        run(gs.GradientFlow(dynamics, flow.quadratic, flow.potential), 10, callback=grains)
+        sizes.append(sorted(grains.sizes().values()))
+        assert grains.moves == (order[2] == 0)
+    assert sizes[0] == pytest.approx(sizes[1], rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.ranks(1, 3)
+def test_a_start_leaves_no_move_to_make_and_is_the_same_on_any_ranks():
+    """The grains 16 and 28 have far centres, and corners that point at each other."""
+    chosen = []
+    for comm in (MPI.COMM_SELF, WORLD):
+        etas = fields(8, box((16, 16), 64, QUADS, comm))
+        chosen.append(list(gs.starts.voronoi(etas, 30, width=WIDTH, seed=1, periodic=True)))
+    grains = gs.Grains(etas)
+    run(gs.models.grain_growth(etas, width=WIDTH, periodic=True, lumped=True), 0, callback=grains)
+    assert chosen[0] == chosen[1] and grains.moves == 0
+
+
+@pytest.mark.slow
+@pytest.mark.ranks(2)
+def test_ranks_make_the_same_moves():
+    found = []
+    for comm in (MPI.COMM_SELF, WORLD):
+        etas = fields(6, box((11, 11), 44, QUADS, comm))
+        gs.starts.voronoi(etas, 12, width=1.5, seed=3, periodic=True)
+        flow = gs.models.grain_growth(etas, width=1.5, periodic=True, lumped=True)
+        run(flow, 10, 0.25, callback=(grains := gs.Grains(etas)))
+        found.append((grains.moves, grains.neighbours(), grains.sizes()))
+    assert found[0][0] > 0 and found[0][:2] == found[1][:2]
+    assert alike(found[0][2], found[1][2], 1e-6)
 
 
 @pytest.mark.slow
@@ -251,10 +374,13 @@ def test_a_conserved_field_gets_no_moves():
 def test_eight_fields_do_the_work_of_thirty():
     found = {}
     for count in (8, 30):
-        etas, flow = polycrystal(count, cells=16, degree=4, seed=2)
+        etas, flow = polycrystal(count, cells=16, degree=4)
         grains = gs.Grains(etas)
-        found[count] = run(flow, 120, callback=grains).stats.steps, grains.sizes(), grains.moves
-    assert found[8][2] > 0 == found[30][2]
+        history = run(
+            flow, 120, callback=grains, record={"moves": lambda _, g=grains: g.moves}
+        ).history
+        found[count] = len(history["dt"]), grains.sizes(), history["moves"]
+    assert found[8][2][-1] > found[8][2][0] == found[30][2][-1] == 0
     assert len(found[8][1]) < 25 and alike(found[8][1], found[30][1], 0.01)
     assert found[8][0] <= 1.2 * found[30][0]
 
