@@ -1,7 +1,8 @@
 """Grain growth: one round grain shrinks at the exact rate, and a polycrystal coarsens.
 
-The polycrystal has 100 grains. A cell is 4 wide, so more --cells make the grains larger beside the
-width of their boundaries. Their time scale grows with their area.
+The polycrystal has 100 grains, which `Grains` keeps apart in 12 fields. A cell is 4 wide, so more
+--cells make the grains larger beside the width of their boundaries. Their time scale grows with
+their area.
 """
 
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 from dolfinx import fem, mesh
 from gsav_fem import demo
 
-CELL, WIDTH, GRAINS, COLOURS = 4, 1.2, 100, 20
+CELL, WIDTH, GRAINS, COLOURS = 4, 1.2, 100, 12
 
 args = demo.arguments(
     __doc__, cells=28, degree=5, t_end=150, seed=0, tol=None, full={"cells": 40, "t_end": 300}
@@ -41,13 +42,12 @@ etas = order_parameters(args.cells, COLOURS)
 gs.starts.voronoi(etas, GRAINS, width=WIDTH, seed=args.seed, periodic=True)
 flow = gs.models.grain_growth(etas, width=WIDTH, periodic=True, lumped=True)
 times = np.linspace(0, args.t_end, 11)
-result = gs.solve(flow, args.t_end, args.step, save_at=times, out=args.out / "many", **files)
+options = {"callback": gs.Grains(etas), "save_at": times, "out": args.out / "many"}
+result = gs.solve(flow, args.t_end, args.step, **options, **files)
 demo.summarize(result)
 
 run = gs.load(args.out / "many")
-counts = [
-    sum(len(gs.analysis.domain_sizes(run.field(eta.name, t), 0.5)) for eta in etas) for t in times
-]
+counts = [len(gs.Grains([run.field(eta.name, t) for eta in etas]).sizes()) for t in times]
 areas = (CELL * args.cells) ** 2 / np.array(counts)
 late = slice(2, None)  # few grains of a Voronoi start are small, so at first few vanish
 line = np.polyfit(times[late], areas[late], 1)
