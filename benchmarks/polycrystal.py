@@ -30,14 +30,16 @@ flow = gs.models.grain_growth(etas, width=WIDTH, periodic=True, lumped=True)
 
 stepper, grains = gs.Stepper(flow, gs.Adaptive()), gs.Grains(etas)
 times, counts, stepping, tracking = np.linspace(0, args.t_end, 11), [], 0.0, 0.0
+start = time.process_time()
 grains(stepper)
+tracking += time.process_time() - start
 for t in times:
     while stepper.t < t:
-        start = time.perf_counter()
+        start = time.process_time()
         stepper.step(t)
-        middle = time.perf_counter()
+        middle = time.process_time()
         grains(stepper)
-        stepping, tracking = stepping + middle - start, tracking + time.perf_counter() - middle
+        stepping, tracking = stepping + middle - start, tracking + time.process_time() - middle
     counts.append(len(grains.sizes()))
     if comm.rank == 0:
         print(f"t = {t:g}: {counts[-1]} grains, {grains.moves} moves", flush=True)
@@ -48,4 +50,4 @@ slope, fit = np.polyfit(times[late], areas[late], 1)[0], np.corrcoef(times[late]
 if comm.rank == 0:
     print(f"The mean area grows at {slope:.2f}, with R² = {fit**2:.4f}. No grains merged.")
     print(f"{stepper.stats.steps} steps took {stepping:.0f} s, and tracking {tracking:.0f} s:")
-    print(f"{tracking / (stepping + tracking):.1%} of the time.")
+    print(f"{tracking / (stepping + tracking):.1%} of the CPU time.")
