@@ -81,7 +81,7 @@ class Graph:
     @cached_property
     def _neighbours(self) -> sparse.csr_array:
         ends, size = np.hstack([self.links, self.links[::-1]]), len(self.x)
-        return sparse.csr_array((np.ones(ends.shape[1]), (ends[0], ends[1])), (size, size))
+        return sparse.csr_array((np.ones(2 * len(self.counts)), (ends[0], ends[1])), (size, size))
 
     def regions(self, kinds: Indices) -> tuple[Indices, int]:
         """The connected region of each node among those of its kind, and how many there are."""

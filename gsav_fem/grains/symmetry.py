@@ -32,10 +32,8 @@ def check_alike(
             "Grains must move a grain to another field, which needs Nonconserved dynamics for all "
             "its fields. Use those, or one field for each grain."
         )
-    walls = [problem.fields[i].prescribed for i in places]
-    walls = [
-        np.full(problem.fields[places[0]].space.size, np.nan) if w is None else w for w in walls
-    ]
+    free = np.full(problem.fields[places[0]].space.size, np.nan)
+    walls = [free if (w := problem.fields[i].prescribed) is None else w for i in places]
     if anywhere(system.comm, not all(np.array_equal(w, walls[0], equal_nan=True) for w in walls)):
         raise ValueError(UNLIKE.format("conditions"))
     if not problem.alike[places[0], places].all():
