@@ -95,6 +95,15 @@ def test_a_grain_moves_with_its_value_and_its_past():
     assert np.abs(history["work"]).max() < 5e-3  # of tails that overlap; a boundary has 1
 
 
+def test_a_move_to_an_empty_field_costs_few_steps():
+    steps = []
+    for order in ((0, 1, 0), (0, 1, 2)):
+        _, grains, flow = slabs(order=order, gain=(1, 0, 1.5), gap=9)
+        steps.append(run(flow, 18, callback=grains).stats.steps)
+        assert grains.moves == (order[2] == 0)
+    assert steps[0] <= 1.1 * steps[1]
+
+
 def test_a_loop_of_ones_own_moves_grains_too():
     _, grains, flow = slabs()
     stepper = gs.Stepper(flow, gs.Adaptive())

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ..method import step as paper
 from ..method.bdf import Estimate
 from ..method.stabilizers import Stabilizer
 from ..method.state import State
-from ..parallel import Array
+from ..parallel import Array, Mask
 from .driver import Driver
 from .memory import Memory
 
@@ -77,6 +78,13 @@ class Controlled(Driver):
             sweep, change = self.bdf.pull(self.state), self.progress.speed * self.state.steps[0]
             effect = self.system.norms([sweep.correction[self.system.nodal] - self.state.pull])[0]
             self._felt = bool((effect > self._tol**2 * change + self.bdf.probes.noise(sweep)).any())
+
+    def pool(self, fields: Mask) -> None:
+        """A field that was empty would be allowed no error, so it inherits the others' past."""
+        past = {name: getattr(self.progress, name) for name in ("peak", "size", "path", "speed")}
+        most = {name: a.max(axis=1, where=fields, initial=0)[:, None] for name, a in past.items()}
+        pooled: dict[str, Any] = {name: np.where(fields, most[name], past[name]) for name in past}
+        self.progress = replace(self.progress, **pooled)
 
     def step(self, goal: Goal) -> str | None:
         controller, t = self.controller, self.state.t

@@ -19,7 +19,7 @@ from ..method.stabilizers import Stabilizer
 from ..method.state import State
 from ..method.step import Step
 from ..method.subproblems import Plan
-from ..parallel import Array
+from ..parallel import Array, Mask
 from .memory import Memory, recalled, recalled_state, stored_state
 
 # Derived: a step of this part of the fastest wave's time shows the start to six digits.
@@ -102,6 +102,9 @@ class Driver(ABC):
 
     def follow_potentials(self) -> None:
         self.state = with_new_potentials(self.paper, self.state)
+
+    def pool(self, fields: Mask) -> None:  # noqa: B027
+        """Take note that these fields have handed parts of the solution to one another."""
 
     def follow_inputs(self) -> None:
         """Take note that the user has changed a potential, a source or a mobility."""

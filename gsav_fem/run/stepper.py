@@ -273,7 +273,8 @@ class Stepper:
         with quiet():
             self._take_changes()
             if move:
-                driver.state = driver.state.mapped(move(driver.system))
+                before, driver.state = driver.newest, driver.state.mapped(move(driver.system))
+                driver.pool(driver.system.norms([driver.newest - before])[0, 0] > 0)
                 self._write(driver.newest, self.t)
             repaint()
             self._problem.outside_changes()  # takes in the inputs
