@@ -20,6 +20,8 @@ nav:
       - energy.md
       - equilibrium.md
       - anisotropy.md
+      - bounds.md
+      - vectors.md
       - starts.md
       - grains.md
       - kinetics.md

@@ -248,9 +248,9 @@ def test_bad_arguments_are_refused():
 @pytest.mark.parametrize("tension", [1.0, 1.4])
 def test_a_junction_has_its_speed_and_angle(tension):
     """In a channel it moves at (π − θ)/W, where θ is the angle in the grain that grows."""
-    width, steps = 16.0, []
-    corners, shape = [(0, 0), (width, 2 * width)], mesh.CellType.quadrilateral
-    domain = mesh.create_rectangle(WORLD, corners, (56, 112), shape)
+    width, steps = 24.0, []
+    corners, shape = [(0, 0), (width, 1.25 * width)], mesh.CellType.quadrilateral
+    domain = mesh.create_rectangle(WORLD, corners, (144, 180), shape)
     for bounded in (True, False):
         a, b, c = fields = phases(domain)
         gradients = (2 - tension) * slopes(a) + tension * slopes(b, c)
@@ -262,11 +262,11 @@ def test_a_junction_has_its_speed_and_angle(tension):
             walls = sum(f**4 / 2 - f**2 for f in fields)
             walls += 3 * (a**2 * b**2 + a**2 * c**2 + tension * b**2 * c**2)
         flow = gs.GradientFlow(moving, gradients, walls * dx, lumped=True)
-        result = run(flow, 120, start=tee(fields, width / 2, 0.4 * width), save_at=[70])
+        result = run(flow, 220, start=tee(fields, width / 2, width / 4), save_at=[140])
         steps.append(result.stats.steps)
         if bounded:
-            mass = np.interp([70, 120], result.history["t"], result.history["mass_p0"])
-    turned, angle = (mass[1] - mass[0]) / 50, 2 * np.arccos(tension / 2)
+            mass = np.interp([140, 220], result.history["t"], result.history["mass_p0"])
+    turned, angle = (mass[1] - mass[0]) / 80, 2 * np.arccos(tension / 2)
     assert turned == pytest.approx(np.pi - angle, rel=5e-3)
     assert np.pi - turned == pytest.approx(angle, rel=5e-3)
     assert steps[0] <= 2 * steps[1]

@@ -62,25 +62,25 @@ def test_a_constraint_on_the_mass_is_volume_preserving():
     assert gap(*ends) < 1e-3
 
 
-def several(bounds=None):
+def several(irreversible):
     """One over two fields, one with a gradient, and one on the wall."""
     domain = box([24], 8.0)
     u, v = field(domain, lambda x: waves(x / 2) / 3, name="u"), field(domain, name="v")
     v.interpolate(lambda x: 0.5 + 0.1 * x[0])
     kept = [ufl.exp(u) * v * dx, u.dx(0) * v * dx, v**2 * ds]
-    dynamics = [gs.Nonconserved(u, bounds=bounds), gs.Conserved(v, source=0.02)]
+    dynamics = [gs.Nonconserved(u, irreversible=irreversible), gs.Conserved(v, source=0.02)]
     slopes = (inner(grad(u), grad(u)) + inner(grad(v), grad(v))) / 2 * dx
     flow = gs.GradientFlow(dynamics, slopes, (u - v) ** 2 * dx, constraints=kept)
     return flow, {f"g{j}": form for j, form in enumerate(kept)}
 
 
-@pytest.mark.parametrize("bounds", [None, (-0.7, None)])
-def test_several_hold_at_once_and_through_a_restart(folder, bounds):
-    (whole, records), (broken, again) = several(bounds), several(bounds)
+@pytest.mark.parametrize("irreversible", [False, True])
+def test_several_hold_at_once_and_through_a_restart(folder, irreversible):
+    (whole, records), (broken, again) = several(irreversible), several(irreversible)
     history = run(whole, 2, record=records).history
     assert all(drift(history[name]) < 1e-12 for name in records)
     assert np.diff(history["energy"] - history["work"]).max() < 0
-    assert (whole.fields[0].x.array.min() == -0.7) == bool(bounds)
+    assert (whole.fields[0].x.array.max() >= 1) == irreversible
     run(broken, 2, record=again, out=folder, callback=lambda stepper: stepper.t > 1)
     run(broken, 2, record=again, out=folder, resume=True)
     assert gap(whole.fields[0], broken.fields[0]) == 0

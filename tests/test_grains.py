@@ -409,3 +409,28 @@ def test_grains_obey_von_neumanns_law():
     ]
     assert len(rows) > 100
     assert np.polyfit(*np.transpose(rows), 1)[0] == pytest.approx(np.pi / 3, rel=0.05)
+
+
+@pytest.mark.slow
+def test_grains_on_a_simplex_move_without_a_trace():
+    sizes = []
+    for order in ((0, 1, 0), (0, 1, 2)):
+        etas = fields(3, box((400,), 40), 1)
+        x = etas[0].function_space.tabulate_dof_coordinates()[:, 0]
+        left, right = (
+            (1 + np.sin(np.clip(d, -np.pi / 2, np.pi / 2))) / 2 for d in (15 - x, x - 22)
+        )
+        for i, part in zip(order, (left, 1 - left - right, right), strict=True):
+            etas[i].x.array[:] += part
+        grains = gs.Grains(etas)
+        stored = grains.values(np.array([1, 0, 1.5])[np.argsort(order, kind="stable")])
+        slopes = sum(inner(grad(eta), grad(eta)) for eta in etas) / 2 * dx
+        walls = sum(
+            e * (1 - e) - 0.1 * s * e**2 * (3 - 2 * e) for s, e in zip(stored, etas, strict=True)
+        )
+        flow = gs.GradientFlow(gs.Nonconserved(etas, simplex=True), slopes, walls * dx, lumped=True)
+        run(flow, 20, callback=grains)
+        sizes.append(sorted(grains.sizes().values()))
+        assert grains.moves == (order[2] == 0)
+        assert np.abs(sum(eta.x.array for eta in etas) - 1).max() < 1e-12
+    assert len(sizes[0]) == 3 and sizes[0] == pytest.approx(sizes[1], rel=2e-3)

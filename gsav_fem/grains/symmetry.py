@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..flow.dynamics import Nonconserved
+from ..flow.expressions import terminals
 from ..parallel import Array, anywhere
 from ..system.system import Level, System
 
@@ -36,6 +37,14 @@ def check_alike(
     walls = [free if (w := problem.fields[i].prescribed) is None else w for i in places]
     if anywhere(system.comm, not all(np.array_equal(w, walls[0], equal_nan=True) for w in walls)):
         raise ValueError(UNLIKE.format("conditions"))
+    flow = problem.flow
+    limits = {(*flow.dynamics[i].bounds, flow.dynamics[i].irreversible) for i in places}
+    if len(limits) > 1 or any(0 < len({*group} & {*places}) < count for group in flow.simplices):
+        raise ValueError(UNLIKE.format("bounds"))
+    if any(
+        not terminals(form).isdisjoint(flow.fields[i] for i in places) for form in flow.constraints
+    ):
+        raise ValueError(UNLIKE.format("constraints"))
     if not problem.alike[places[0], places].all():
         raise ValueError(UNLIKE.format("mobility or gradient energy"))
     terms = _terms(system, state)

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from ..control.controller import NEWBORN
 from ..control.goal import Goal, landed
 from ..control.settings import Adaptive
 from ..control.thermal import Walk
@@ -15,7 +14,7 @@ from ..method.observables import ASTRAY, SLIGHT, Observables
 from ..method.schemes import Scheme
 from ..method.stabilizers import EARLY_STEPS, Stabilizer
 from ..parallel import Array
-from ..system.system import HALF_DIGITS, System
+from ..system.system import System
 from .adaptive import RISES
 from .converged import Converged
 from .handover import restored
@@ -68,7 +67,8 @@ class Even(Converged):
                 self.ledger = self.ledger.switched(np.inf, step.dt)
 
         error = share * min(estimate.errors.values())
-        fault = "a step had to be cut" if step.end < end else self._fault(estimate, error)
+        fault = f"a step errs by {error:.0%} of its change" * self._is_astray(estimate, error)
+        fault = "a step had to be cut" if step.end < end else fault
         self.commit(new.kept(highest + 1))
         longest = min(2 * self.progress.dt, walk.dt)
         self.progress = replace(self.controller.accept(self.progress, step, estimate), dt=longest)
@@ -86,15 +86,14 @@ class Even(Converged):
             "Use a smaller dt, or dt=Adaptive()."
         )
 
-    def _fault(self, estimate: Estimate, error: float) -> str:
-        """A rough start makes large errors that do no harm. One that grows unstably does harm."""
-        (size, pattern), change = self.progress.peak, estimate.change[0]
-        burst = (estimate.amplitude[1] > NEWBORN * pattern) & (pattern > HALF_DIGITS * size)
-        if burst.any() and not (self.problem.driven or self.problem.heated):
-            return "a pattern grew more than tenfold in one step"
-        if error > ASTRAY and (change > SLIGHT * size).any() and self.walk.steps > EARLY_STEPS:
-            return f"a step errs by {error:.0%} of its change"
-        return ""
+    def _is_astray(self, estimate: Estimate, error: float) -> bool:
+        """A rough start makes large errors that do no harm, but its changes die away."""
+        progress, change = self.progress, estimate.change[0]
+        late = self.walk.steps > EARLY_STEPS
+        growing = (self.walk.steps > 2) & (change > progress.speed[0] * self.dt)
+        return error > ASTRAY and bool(
+            ((change > SLIGHT * progress.peak[0]) & (late | growing)).any()
+        )
 
     def look_back(self, t: float) -> tuple[Array, Observables]:
         """On the line between the last two levels, since a curve might leave the bounds."""
