@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import gsav_fem as gs
 import numpy as np
+import pytest
 from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
@@ -13,6 +14,12 @@ WORLD = MPI.COMM_WORLD
 PFHUB_1A = {5: 316.4, 10: 298.0, 20: 212.9, 50: 167.4, 100: 137.0}
 PFHUB_1B = {5: 317.02, 10: 304.12, 20: 209.43, 50: 166.69, 100: 129.88}
 PFHUB_1B_LATE = {200: 111.45, 500: 92.20, 1000: 73.98}
+
+
+def ranks(count):
+    """One rank in the fast suite, and so many in the slow one."""
+    counts = [1, pytest.param(count, marks=pytest.mark.slow)]
+    return pytest.mark.parametrize("ranks", counts, indirect=True, ids=lambda n: f"{n}ranks")
 
 
 def box(cells, size=1.0, shape=None, comm=WORLD):

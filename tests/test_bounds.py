@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from scipy.optimize import lsq_linear
 from ufl import dx, grad, inner
 
-from problems import WORLD, box, field, gap, run
+from problems import WORLD, box, field, gap, ranks, run
 
 
 def profile(distance):
@@ -78,6 +78,7 @@ def test_an_obstacle_gives_the_sine_and_its_energy(degree, lumped):
     assert result.stats.steps <= 2 * run(rival, 30).stats.steps
 
 
+@pytest.mark.slow
 def test_a_front_between_obstacles_has_the_exact_speed():
     """The force v√(1 − u²) moves the sine at the speed v."""
     u = field(box([300], 30.0), lambda x: profile(5 - x[0]))
@@ -117,6 +118,7 @@ def test_a_fixed_step_solves_the_variational_inequality():
         (gs.VolumePreserving, {"solver": "krylov"}),
     ],
 )
+@pytest.mark.slow
 def test_the_mass_is_kept_between_exact_bounds(dynamics, options):
     u, seen = field(box([20, 20], 9.0), drops), []
     result = run(
@@ -173,7 +175,7 @@ def test_an_irreversible_field_keeps_the_largest_that_it_was_drawn_to():
     assert gap(u, field(u.function_space.mesh, lambda x: np.maximum(x[0] - 0.25, 0))) < 2e-3
 
 
-@pytest.mark.ranks(1, 3)
+@ranks(3)
 def test_a_simplex_holds_and_gives_the_same_on_any_ranks():
     energies = []
     for comm in {WORLD.size: WORLD, 1: MPI.COMM_SELF}.values():
@@ -187,6 +189,7 @@ def test_a_simplex_holds_and_gives_the_same_on_any_ranks():
 
 
 @pytest.mark.parametrize("dt", [gs.Adaptive(), 0.125])
+@pytest.mark.slow
 def test_a_resumed_run_is_the_unbroken_one(folder, dt):
     whole, broken = (field(box([60], 12.0), lambda x: 0.4 * np.cos(x[0] * 0.8)) for _ in "ab")
     steps = run(obstacle(whole), 20, dt).stats.steps
@@ -201,7 +204,7 @@ def test_a_resumed_run_is_the_unbroken_one(folder, dt):
         run(other, 30, dt, out=folder, resume=True)
 
 
-@pytest.mark.ranks(1, 2)
+@ranks(2)
 def test_bad_starts_are_refused_on_every_rank():
     domain = box([12], 6.0)
     u = field(domain, lambda x: 1.5 * (x[0] > 5.9))
@@ -334,3 +337,13 @@ def test_bounds_and_mass_survive_remeshing():
     assert result.stats.remeshes > 2 and np.abs(seen).max() == 1
     assert np.ptp(result.history["mass_c"]) < 1e-12 * 24
     assert gs.analysis.probe(u, [[9], [15]]) == pytest.approx([0, 0], abs=0.03)
+
+
+@pytest.mark.slow
+def test_a_start_that_is_interpolated_is_not_refused():
+    """At degree 2 the field passes its bounds between the nodes, where finer ones then lie."""
+    u = field(box([30], 12.0), lambda x: profile(x[0] - 5.1), 2)
+    mass = run(obstacle(u), 1, verify=True).history["mass_c"][-1]
+    history = run(obstacle(u), 1, adapt=gs.Refine(0.1)).history
+    assert len(u.x.array) > 100 and span(u.x.array) == (-1, 1)
+    assert history["mass_c"] == pytest.approx(mass, abs=1e-11)

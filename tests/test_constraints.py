@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 from ufl import ds, dx, grad, inner
 
-from problems import box, field, gap, run
+from problems import box, field, gap, ranks, run
 
 
 def waves(x):
@@ -31,7 +31,7 @@ def drift(column):
         (gs.VolumePreserving, (1, 4), 0.01),
     ],
 )
-@pytest.mark.ranks(1, 2)
+@ranks(2)
 def test_heat_on_a_sphere_is_the_normalised_heat(dynamics, rates, dt):
     u = field(domain := box([16], np.pi), waves, 3)
     history = run(on_a_sphere(u, dynamics), 0.3, dt, record={"norm": u**2 * dx}).history
@@ -75,6 +75,7 @@ def several(irreversible):
 
 
 @pytest.mark.parametrize("irreversible", [False, True])
+@pytest.mark.slow
 def test_several_hold_at_once_and_through_a_restart(folder, irreversible):
     (whole, records), (broken, again) = several(irreversible), several(irreversible)
     history = run(whole, 2, record=records).history
@@ -92,6 +93,7 @@ def test_fields_that_are_saved_within_a_fixed_step_keep_them(folder):
     assert history["t"][-1] == 0.27 and drift(history["norm"]) < 1e-12
 
 
+@pytest.mark.slow
 def test_they_hold_through_remeshing():
     u = field(box([6], 30.0), degree=2)
     x = ufl.SpatialCoordinate(u.function_space.mesh)[0]
@@ -106,7 +108,7 @@ def test_they_hold_through_remeshing():
     assert result.stats.remeshes > 1 and drift(result.history["norm"]) < 1e-12
 
 
-@pytest.mark.ranks(1, 2)
+@ranks(2)
 def test_constraints_that_depend_on_one_another_are_refused():
     u = field(box([8], np.pi), waves)
     energy = inner(grad(u), grad(u)) * dx

@@ -10,16 +10,10 @@ from dolfinx import fem
 from PIL import Image
 from ufl import dx, grad, inner
 
-from problems import WORLD, box, field, integral, run
+from problems import WORLD, box, field, integral, ranks, run
 
 WIDTH = 1.2
 QUADS = "quadrilateral"
-
-
-def ranks(count):
-    """One rank in the fast suite, and so many in the slow one."""
-    counts = [1, pytest.param(count, marks=pytest.mark.slow)]
-    return pytest.mark.parametrize("ranks", counts, indirect=True, ids=lambda n: f"{n}ranks")
 
 
 def fields(count, domain, degree=4):

@@ -89,6 +89,7 @@ def test_krylov_iterations_stay_few(cells):
         assert np.ptp(mass) < 1e-12 * mass[0]
 
 
+@pytest.mark.slow
 def test_sweeps_solve_roughly_and_lose_no_accuracy():
     PETSc.Log.begin()
     domain, iterations = box([10, 10, 10], 16.0), PETSc.Log.Event("KSPGMRESOrthog")

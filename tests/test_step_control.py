@@ -91,6 +91,7 @@ def test_factorisations_stay_few_on_the_way_to_a_million():
     assert result.stats.factorizations < 80 and result.stats.steps < 2000 and falls(result)
 
 
+@pytest.mark.slow
 def test_the_cache_has_a_bound():
     counts = []
     for cache in (0, 1e3, 1e9):  # the second holds no factor

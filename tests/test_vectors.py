@@ -9,7 +9,7 @@ from gsav_fem.analysis import probe
 from matplotlib.quiver import Quiver
 from ufl import ds, dx, grad, inner
 
-from problems import WORLD, box, field, gap, integral, run
+from problems import WORLD, box, field, gap, integral, ranks, run
 
 
 def tensor(domain, shape=(2,), degree=1, symmetric=None, name="u"):
@@ -62,6 +62,7 @@ def test_turning_the_axes_changes_neither_the_steps_nor_the_answer():
     assert runs[0][1] == pytest.approx(runs[1][1], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_symmetric_tensor_moves_as_a_full_one(folder):
     domain, ends = box([12], 6.0), []
     x = ufl.SpatialCoordinate(domain)[0]
@@ -82,7 +83,7 @@ def test_a_symmetric_tensor_moves_as_a_full_one(folder):
     assert ends[0] == pytest.approx(ends[1], abs=1e-4)
 
 
-@pytest.mark.ranks(1, 2)
+@ranks(2)
 def test_conditions_and_sources_act_on_single_components():
     u = tensor(domain := box([8]), (3,))
     space, t = u.function_space, fem.Constant(domain, 0.0)
@@ -96,6 +97,7 @@ def test_conditions_and_sources_act_on_single_components():
     assert history["rate"][-1] == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_a_flux_carries_a_vector():
     u = tensor(domain := box([16], 2 * np.pi), degree=3)
     moving = gs.Diffusing(u, 0, flux=ufl.outer(u, ufl.as_vector([1.0])))
@@ -106,6 +108,7 @@ def test_a_flux_carries_a_vector():
     assert gap(u, exact) < 3e-3
 
 
+@pytest.mark.slow
 def test_bounds_and_constraints_hold_for_a_symmetric_tensor():
     q = tensor(box([6]), (2, 2), symmetric=True)
     pull = inner(*[q - ufl.as_matrix([[2, 3], [3, -0.5]])] * 2) * dx

@@ -61,14 +61,17 @@ class Dynamics:
             return [self], [Mobility([self.field], self.mobility)]
         columns = map(self._for_each, ("source", "flux", "bcs"))
         shared: dict[str, Any] = {n: getattr(self, n) for n in ("noise", "bounds", "irreversible")}
-        members = [
-            type(self)(field, source=source, flux=flux, bcs=bcs, **shared)
-            for field, source, flux, bcs in zip(self.field, *columns, strict=True)
-        ]
         mobility: Expr = self.mobility
         if getattr(mobility, "ufl_shape", ()) == (1, 1):
             mobility = mobility[0, 0]
-        if getattr(mobility, "ufl_shape", ()):
+        matrix = bool(getattr(mobility, "ufl_shape", ()))
+        members = [
+            type(self)(
+                field, 1 if matrix else mobility, source=source, flux=flux, bcs=bcs, **shared
+            )
+            for field, source, flux, bcs in zip(self.field, *columns, strict=True)
+        ]
+        if matrix:
             return members, [Mobility(self.field, mobility)]
         return members, [Mobility([field], mobility) for field in self.field]
 

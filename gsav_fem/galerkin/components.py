@@ -171,12 +171,10 @@ class Components:
         if not any(member.field.ufl_shape for member in members):
             yield self._rewriter(whole)
             return
-        assert isinstance(whole, Dynamics)
         name = "diffusivity" if isinstance(whole, Diffusing) else "mobility"
-        shared = {name: self._rewriter(getattr(whole, name))}
         for member in members:
             if not (vector := self._vectors.get(member.field)):
-                yield replace(self._rewriter(member), **shared)
+                yield self._rewriter(member)
                 continue
             for k, part in enumerate(vector.scalars):
                 bcs = [vector.condition(bc, k, self.user) for bc in member.bcs]
@@ -189,7 +187,7 @@ class Components:
                     flux=self._part(member.flux, vector, k),
                     bcs=[bc for bc in bcs if bc is not None],
                     bounds=(low, high),
-                    **shared,
+                    **{name: self._rewriter(getattr(member, name))},
                 )
 
     def _part(self, term: Any, vector: Vector, k: int) -> Any:

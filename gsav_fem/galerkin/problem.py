@@ -244,9 +244,7 @@ class Problem:
     def read(self, keep_mass: bool = False) -> Array:
         """The unknowns from the user's Functions, with seams averaged and Dirichlet values set."""
         self._watches[-1].remember()
-        self.components.take()
-        pairs = zip(self.fields, self.flow.fields, strict=True)
-        x = self.held(np.concatenate([f.space.restrict(u.x.array) for f, u in pairs]), keep_mass)
+        x = self.present(keep_mass)
         bad = reduce(self.comm, [np.sum(~np.isfinite(x[field.part])) for field in self.fields])
         for count, function in zip(bad, self.flow.fields, strict=True):
             if count:
@@ -261,6 +259,12 @@ class Problem:
             self.stationary.restart()
             self.stationary.check(x)
         return x
+
+    def present(self, keep_mass: bool = False) -> Array:
+        """The same without any check."""
+        self.components.take()
+        pairs = zip(self.fields, self.flow.fields, strict=True)
+        return self.held(np.concatenate([f.space.restrict(u.x.array) for f, u in pairs]), keep_mass)
 
     def held(self, x: Array, keep_mass: bool) -> Array:
         """x with all Dirichlet values, at the time that is set."""

@@ -93,13 +93,17 @@ class Adapting(Resumable):
             self._gauge = self._gauge._replace(motion=motion)
 
     def _paint(self, made: Mapping[Any, recipes.Recipe], walls: bool) -> None:
-        mesh = self.flow.mesh
+        mesh, problem = self.flow.mesh, self._problem
+        if problem.bounds:  # the user's own values are judged, and not their interpolation
+            problem.bounds.admitted(problem.present())
         self._inputs.leave()
         start = Start(self._belongings, self.flow, made, self._settings, walls)
         self._gauge, self._age = start.resolve(self._gauge), 0
         if self.flow.mesh is not mesh:
             self._rebuild(warned=not walls)  # the first mesh may have shown no interface
             self._renew()
+            if any(f not in made or made[f].base is not None for f in self.flow.fields):
+                self.confine()
 
     def reseed(self, keep: Callable[[], None]) -> None:
         made = {f: how for f in self.flow.fields if (how := recipes.recipe(f)) and how.strokes}

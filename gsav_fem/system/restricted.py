@@ -148,7 +148,9 @@ def closed(system: System, frame: Frame, y: Array, responses: Array, gains: Arra
     targets = np.append(np.zeros(count), hold.targets)
     for _ in range(ROUNDS):
         inside, point = system.inside(frame, y)
-        integrals, normals = problem.constraints.evaluate(point.values)
+        integrals, normals = (
+            a[: len(responses)] for a in problem.constraints.evaluate(point.values)
+        )
         rows, moves = np.vstack([weights, normals]), [each[nodal] for each in directions]
         if problem.bounds:
             moves = [problem.bounds.tangent(each, system.held(point)) for each in moves]
@@ -165,6 +167,14 @@ def closed(system: System, frame: Frame, y: Array, responses: Array, gains: Arra
         "Its masses and constraints cannot all be kept. The constraints may have come to depend "
         "on one another, or the bounds may leave them no room."
     )
+
+
+def confined(system: System, values: Array) -> Array:
+    """Nodal values near these and with their masses, within the bounds."""
+    ones, none = np.ones(len(values)), np.empty((0, system.size))
+    frame = system.frame(0.0, 1.0, values)._replace(hold=Hold(None, np.empty(0), ones, ones))
+    y = closed(system, frame, np.zeros(system.size), none, np.zeros(len(system.kept)))
+    return system.inside(frame, y)[1].values
 
 
 def _magnitudes(system: System, values: Array) -> Array:

@@ -53,6 +53,7 @@ def rerun(twin: Twin, script: Script, setting: Setting) -> End:
             for stroke in how.strokes:
                 stroke.paint(field)
         stepper = _stepper(twin, setting, belongings)
+        stepper.confine()
         Resumable.start(stepper)
         for event in script.events:
             _advance(stepper, event.t, setting.t_end, land=event.changes_the_flow)
@@ -114,3 +115,5 @@ def _replay(event: Event, stepper: Resumable) -> None:
     for i, strokes in event.strokes.items():
         for stroke in strokes:
             stroke.paint(flow.fields[i])
+    if event.jumps:
+        stepper.confine()
