@@ -123,13 +123,14 @@ class Components:
                 self._derived.append(Vector(function, [derive(part) for part in vector.scalars]))
         every = [*self._vectors.values(), *self._derived]
         self._rewriter = Rewriter(flow.mesh, {id(each.whole): each.expr for each in every})
-        given = flow.arguments
-        self.flow = GradientFlow(
-            **given
-            | {"dynamics": [part for each in given["dynamics"] for part in self._dynamics(each)]}
-            | {"quadratic": [part for each in given["quadratic"] for part in self.quadratic(each)]}
-            | {name: self._rewriter(given[name]) for name in ("potential", "constraints")}
-        )
+        arguments = dict(flow.arguments)
+        arguments["dynamics"] = [d for each in arguments["dynamics"] for d in self._dynamics(each)]
+        arguments["quadratic"] = [
+            q for each in arguments["quadratic"] for q in self.quadratic(each)
+        ]
+        for name in ("potential", "constraints"):
+            arguments[name] = self._rewriter(arguments[name])
+        self.flow = GradientFlow(**arguments)
 
     @property
     def kin(self) -> list[list[int]]:

@@ -28,7 +28,7 @@ from .memory import Memory
 
 
 class Converged(Controlled):
-    REMEMBERS = ("progress", "ledger")
+    REMEMBERS: tuple[str, ...] = ("progress", "ledger")
 
     def __init__(
         self,

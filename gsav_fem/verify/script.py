@@ -70,6 +70,7 @@ class Script:
     def __init__(self) -> None:
         self.events: list[Event] = []
         self.first: Indices | None = None
+        self._copies: list[Array] = []
 
     def begin(self, stepper: Resumable) -> None:
         self._stepper, self._leaves = stepper, stepper.leaves
