@@ -347,3 +347,24 @@ def test_a_start_that_is_interpolated_is_not_refused():
     history = run(obstacle(u), 1, adapt=gs.Refine(0.1)).history
     assert len(u.x.array) > 100 and span(u.x.array) == (-1, 1)
     assert history["mass_c"] == pytest.approx(mass, abs=1e-11)
+
+
+@pytest.mark.slow
+@pytest.mark.ranks(1, 3)
+def test_an_irreversible_field_keeps_its_trail_through_new_meshes_and_a_restart(folder):
+    """A bump passes, and leaves the field at its height all along the way."""
+
+    def trail(t_end, **options):
+        u = field(domain := box([8], 24.0), name="u")
+        t, x = fem.Constant(domain, 0.0), ufl.SpatialCoordinate(domain)[0]
+        bump = ufl.exp(-((x - 5 - t) ** 2))
+        moving = gs.Nonconserved(u, 1e3, irreversible=True)
+        flow = gs.GradientFlow(moving, None, (u - bump) ** 2 / 2 * dx, lumped=True, time=t)
+        return u, run(flow, t_end, start={u: bump}, adapt=gs.Refine(0.1), out=folder, **options)
+
+    trail(3)
+    u, result = trail(6, resume=True)
+    x = np.linspace(2, 14, 25)
+    exact = np.exp(-((x - np.clip(x, 5, 11)) ** 2))
+    assert gs.analysis.probe(u, x[:, None]) == pytest.approx(exact, abs=0.01)
+    assert result.stats.remeshes > 0

@@ -58,15 +58,8 @@ class Bounds:
 
     @cached_property
     def weights(self) -> Array:
-        """W: the volume of each node. Unless M is lumped, it is in proportion to its diagonal."""
-
-        def volumes(field: DiscreteField) -> Array:
-            if (space := field.space).lumped:
-                return space.weights
-            mass = space.mass.matrix
-            return np.asarray(mass.mat.getDiagonal().array * (space.volume / mass.trace))
-
-        return np.concatenate([volumes(field) for field in self._all])
+        """W: the volume of each node."""
+        return np.concatenate([field.space.node_volumes for field in self._all])
 
     def project(self, x: Array, before: Array | None = None) -> Array:
         """The nearest values in the set. No irreversible field is below what it was `before`."""

@@ -22,7 +22,7 @@ from ..flow.expressions import Expr
 from ..flow.gradient_flow import GradientFlow
 from ..flow.rewriting import Rewriter, in_order, parts
 from ..parallel import Array, anywhere
-from .boundary import moves
+from .boundary import Conditions, moves
 from .potentials.density import NotPointwise, scalar
 
 
@@ -83,9 +83,7 @@ class Vector:
                 return None
             whole = getattr(bc.value, "ufl_shape", ())
             return Dirichlet(self.component(bc.value, k) if whole else scale * bc.value, bc.where)
-        values, marks = np.zeros((2, len(self.whole.x.array)))
-        bc.set(values)
-        marks[bc.dof_indices()[0]] = 1
+        values, marks = Conditions(self.whole, [bc], flow).marked_values()
         own = len(self.scalars) * self._nodes + k
         nodes, value = np.flatnonzero(marks[own]).astype(np.int32), fem.Function(V)
         if not anywhere(V.mesh.comm, len(nodes)):

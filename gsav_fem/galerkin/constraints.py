@@ -73,11 +73,10 @@ class Constraints:
         sizes = np.sqrt(reduce(self._comm, np.sum(normals**2, axis=1)))
         kept = []
         for i, field in enumerate(self._fields):
-            free = 1.0 - (0 if field.fixed is None else field.fixed)
-            normals[:, field.part] *= free * (i not in self._flow.diffusivities)
+            normals[:, field.part] *= field.free * (i not in self._flow.diffusivities)
             if field.keeps_mass:
                 kept.append(np.zeros(len(x)))
-                kept[-1][field.part] = free * field.space.weights
+                kept[-1][field.part] = field.free * field.space.weights
         basis: list[Array] = []
         for j, row in enumerate([*kept, *normals], -len(kept)):
             size = sizes[j] if j >= 0 else self._norm(row)

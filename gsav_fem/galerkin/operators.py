@@ -52,6 +52,11 @@ class DiscreteField:
         return None if self.prescribed is None else ~np.isnan(self.prescribed)
 
     @property
+    def free(self) -> Array | float:
+        """1 at the nodes that have no Dirichlet value, and 0 at the others."""
+        return 1.0 if self.fixed is None else 1.0 - self.fixed
+
+    @property
     def keeps_mass(self) -> bool:
         return self.conserved or self.volume_preserving
 

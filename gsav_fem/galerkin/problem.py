@@ -281,14 +281,18 @@ class Problem:
         if drive is not None:
             for function, (row, i) in self._derived.items():
                 self._spaces[i].expand(drive[row, self.fields[i].part], function.x.array)
-        for field, function in zip(self.fields, self.flow.fields, strict=True):
-            field.space.expand(x[field.part], function.x.array)
-        self.components.give()
+        self.assign(x)
         self._watches[0].remember()
         self.set_time(t)
         if self.stationary:
             self.stationary.write(x)
             self._written = x.copy()
+
+    def assign(self, x: Array) -> None:
+        """The fields alone, as if the user had set them."""
+        for field, function in zip(self.fields, self.flow.fields, strict=True):
+            field.space.expand(x[field.part], function.x.array)
+        self.components.give()
 
     def set_time(self, t: float) -> None:
         if self.flow.time is not None:

@@ -102,6 +102,14 @@ class Space:
             )
         return mean
 
+    @cached_property
+    def node_volumes(self) -> Array:
+        """The `weights`, or the scaled diagonal of M where some weights are not positive."""
+        if self.element.degree == 1 or self.lumped:
+            return self.weights
+        mass = self.mass.matrix
+        return np.asarray(mass.mat.getDiagonal().array * (self.volume / mass.trace))
+
     def same_as(self, V: fem.FunctionSpace) -> bool:
         """Whether V has the same nodes under the same numbers."""
         alike = V.ufl_element() == self.V.ufl_element()

@@ -20,6 +20,7 @@ from ..linear.base import NEGLIGIBLE
 from ..parallel import Array, on_root, reduce
 from ..system import restricted
 from ..system.constant import Setup, slack
+from ..system.masses import Masses
 from ..system.preconditioners import Preconditioners
 from ..system.probes import Probes, Sweep
 from ..system.system import HALF_DIGITS, ROUND_OFF, Frame, Level, System
@@ -88,6 +89,7 @@ class Bdf:
 
     def __init__(self, system: System) -> None:
         self.system, self.preconditioners = system, Preconditioners(system)
+        self.masses = Masses(system)
         self.probes, self.sweeps, self.responses = Probes(system), 0, 0
 
     def step(self, state: State, request: Request) -> Trial:
@@ -134,7 +136,7 @@ class Bdf:
         last = self.converge(state, request, frame, first)
         if not last.converged:
             require_finite(reduce(system.comm, [last.sweep.correction.sum()]))
-            restricted.check_room(system, frame, first)
+            self.masses.check_room(frame, first)
             raise StepError("Its sweeps do not converge. A force may jump, or grow without bound.")
 
         # 3. The auxiliary energies get the work that time does on the potentials.
@@ -143,7 +145,7 @@ class Bdf:
             heat = system.potential(state.values, request.clock) - state.auxiliary[0]
         history = weights @ state.auxiliary[:order] + heat
         xi, y = self._auxiliary(state, request, last, history, offset)
-        y, point = system.inside(frame, restricted.finished(system, last.sweep, y))
+        y, point = system.inside(frame, restricted.finished(self.masses, last.sweep, y))
 
         # 4.
         moved = y[system.nodal] + offset
@@ -164,7 +166,7 @@ class Bdf:
 
     def converge(self, state: State, request: Request, frame: Frame, y: Array) -> Iterate:
         """Sweep from the iterate y, until what is left of its error is of no account."""
-        system, nodal, setup = self.system, self.system.nodal, request.setup
+        system, setup = self.system, request.setup
         offset, linearised = frame.base - state.values, setup.point is not None
         gain = ones = np.ones(len(request.peak))  # the error of an iterate over its correction
         if not linearised:
@@ -174,7 +176,7 @@ class Bdf:
         mixer, scale, measured, before, safe, sizes = None, None, None, None, None, [np.inf]
         chords = CHORD_SWEEPS * request.renew  # the sweeps that the Jacobian has served
         for count in range(1, MOST_SWEEPS * (ROUNDS if system.problem.bounds else 1) + 1):
-            if count % MOST_SWEEPS == 1 < count:
+            if count > 1 and count % MOST_SWEEPS == 1:  # a new round
                 if not min(sizes) < OF_CHANGE * min(sizes[: 1 - MOST_SWEEPS] + sizes[:2]):
                     break
                 mixer = None
@@ -222,7 +224,7 @@ class Bdf:
             if linearised and not exact:  # a stale Jacobian may be too stiff, and so hide an error
                 # Along τφ_t. The step's change is a secant, and so has a part that is truly stiff.
                 error = system.spread(np.nan_to_num(goal[0] / change[0]))
-                error *= system.inside(frame, y)[0][nodal]
+                error *= system.increment(frame, y)
                 gain = np.maximum(gain, self.probes.gain(sweep, request.peak))
                 gain = np.maximum(gain, self.probes.gain_along(sweep, error, noise[0]))
             if is_converged(left, gain, goal, noise):
@@ -254,7 +256,7 @@ class Bdf:
         if not len(loads):
             return np.ones(0), last.mix
         whole = last.sweep.preconditioner.respond(last.sweep.residual)
-        increment = system.inside(last.sweep.residual.frame, last.mix)[0][system.nodal]
+        increment = system.increment(last.sweep.residual.frame, last.mix)
         responses = whole[:, system.nodal]
         self.responses += len(loads) + len(state.targets)
         parts = np.vstack([last.sweep.residual.potentials, loads @ increment, responses @ loads.T])

@@ -59,9 +59,8 @@ class Converged(Controlled):
 
     def surprise(self) -> Array | None:
         state, progress = self.state, self.progress
-        if (
-            not (progress.steps and state.steps) or self.problem.bounds
-        ):  # whose kinks are no transient
+        # Under bounds a miss is mostly of kinks, which differ from mesh to mesh.
+        if self.problem.bounds or not (progress.steps and state.steps):
             return None
         step = self.controller.propose(progress, state.t, np.inf)
         try:
@@ -104,12 +103,8 @@ class Converged(Controlled):
             spent = bdf.sweeps - sweeps, preconditioners.jacobians - jacobians
             elapsed = step.start - self.progress.origin
             self.ledger = self.ledger.after(preconditioners.price, *spent, step.dt, elapsed, failed)
-            if (
-                failed
-                and self.problem.bounds
-                and setup.point is None
-                and not self.ledger.linearised
-            ):
+            constant = setup.point is None and not self.ledger.linearised
+            if failed and constant and self.problem.bounds:
                 self.ledger = self.ledger.switched(spent[0], step.dt)  # a shorter step is no easier
             self.state = replace(self.state, setup=setup)
 

@@ -15,7 +15,7 @@ from ..linear.base import Operator
 from ..method.accounts import with_new_potentials
 from ..method.state import State
 from ..parallel import Array, reduce
-from ..system import restricted
+from ..system.restricted import Restricted
 from .driver import Driver
 from .memory import Memory
 
@@ -109,17 +109,15 @@ def restored(driver: Driver, values: Array) -> Array:
     system, state = driver.system, driver.state
     if not system.problem.flow.restricted:
         return values
+    if not state.targets:
+        return driver.bdf.masses.confined(values)
     wanted = Operator(driver.dt, 1.0, driver.stabilizer.given, tuple(state.envelope.bounds))
     setup = state.setup or driver.bdf.preconditioners.constant(state.point, wanted, None, True)
-    hold = restricted.hold(system, setup, None, np.array(state.targets))
-    frame = system.frame(state.clock, setup.operator.tau, values)._replace(hold=hold)
-    y, responses = np.zeros(system.size), np.empty((0, system.size))
-    if state.targets:
-        preconditioner = driver.bdf.preconditioners.of(setup)
-        assert isinstance(preconditioner, restricted.Restricted)
-        responses = preconditioner.responses(system.residual(frame, y, setup.held(system)))
-    y = restricted.closed(system, frame, y, responses, np.zeros(len(system.kept)))
-    return system.inside(frame, y)[1].values
+    preconditioner = driver.bdf.preconditioners.of(setup)
+    assert isinstance(preconditioner, Restricted)
+    frame = system.frame(state.clock, setup.operator.tau, values)
+    residual = system.residual(frame, np.zeros(system.size), setup.held(system))
+    return driver.bdf.masses.confined(values, state.targets, preconditioner.responses(residual))
 
 
 def _measured(driver: Driver, state: State) -> State:

@@ -16,7 +16,6 @@ from ..io.checkpoint import Identity, Labels, Snapshot, Tree
 from ..io.history import Row
 from ..method.observables import Observables
 from ..parallel import Array, anywhere
-from ..system.restricted import confined
 from .identity import identity
 from .inputs import Changes, Inputs
 from .memory import Memory
@@ -69,11 +68,7 @@ class Resumable(Stepper):
         """Take out what an interpolation of the fields has put beyond their bounds."""
         if (problem := self._problem).bounds:
             with quiet():
-                values = confined(self._driver.system, problem.present())
-            pairs = zip(problem.fields, problem.flow.fields, strict=True)
-            for field, function in pairs:
-                field.space.expand(values[field.part], function.x.array)
-            problem.components.give()
+                problem.assign(self._driver.bdf.masses.confined(problem.present()))
 
     def make(self, move: Move) -> None:
         """Repeat a move of another run."""

@@ -5,7 +5,7 @@ bounds, ρW(s − φ), which joins the force. With ρM in Σ, a sweep is then on
 Jacobian in which the held nodes are stiff, it is one of Newton's method on the active set.
 
 Constraints. Each has a subproblem for its own load gⱼ′. Rank 0 finds the multiples of these that
-keep the integrals to first order, and `closed` keeps them to round-off at the end of the step.
+keep the integrals to first order, and masses.py keeps them to round-off at the end of the step.
 """
 
 from itertools import pairwise
@@ -14,16 +14,14 @@ import numpy as np
 
 from ..errors import StepError
 from ..galerkin.terms import Point, Reaction
-from ..galerkin.vectors import combine
-from ..linear.base import NEGLIGIBLE, Operator, Sigma
-from ..parallel import Array, on_root, reduce
+from ..linear.base import Operator, Sigma
+from ..parallel import Array, reduce
 from .constant import Preconditioner, Setup, spans
 from .linearised import Linearised
+from .masses import Masses, solved
 from .probes import Sweep
-from .system import ROUND_OFF, Frame, Hold, Residual, System
+from .system import Frame, Hold, Residual, System
 
-# Tuned: the rounds of Newton's method in `closed`. A few do, unless many nodes reach a bound.
-ROUNDS = 40
 # Tuned: the round-off in s, over its size. Nodes that are barely held flicker at this level.
 FLICKER = 1e-12
 # Tuned: with each order, kinks make a prediction overstate the error by this factor more. They do
@@ -41,7 +39,7 @@ def with_stiffness(system: System, operator: Operator) -> Operator:
     return operator._replace(sigma=Sigma(tuple(map(tuple, multiples.tolist()))))
 
 
-def hold(system: System, setup: Setup, before: Array | None, targets: Array) -> Hold:
+def hold(system: System, setup: Setup, before: Array, targets: Array) -> Hold:
     """What restricts a step with this matrix, from the level `before`."""
     operator = with_stiffness(system, setup.operator) if setup.point else setup.operator
     stiffness = np.array([row[0] or 1.0 for row in operator.sigma.multiples])
@@ -69,7 +67,9 @@ class Restricted:
             totals = reduce(
                 system.comm, np.column_stack([normals @ responses[:, nodal].T, reached])
             )
-            correction += _solved(system, totals[:, :-1], hold.targets - totals[:, -1]) @ responses
+            correction += (
+                solved(system.comm, totals[:, :-1], hold.targets - totals[:, -1]) @ responses
+            )
         if isinstance(self._inner, Linearised) and self._inner.held is not None:
             free = self._bounds.tangent(correction[nodal], self._inner.held)
             firm = self._inner.firmness / hold.stiffness
@@ -117,95 +117,18 @@ def progress(system: System, sweep: Sweep, offset: Array) -> tuple[Array, Array,
     return left, change, FLICKER * size[0] * np.isin(range(len(size[0])), bounds.fields)
 
 
-def finished(system: System, sweep: Sweep, y: Array) -> Array:
+def finished(masses: Masses, sweep: Sweep, y: Array) -> Array:
     """The iterate without whatever the sweeps have left over of the masses and the constraints."""
     frame, preconditioner = sweep.residual.frame, sweep.preconditioner
     if not isinstance(preconditioner, Restricted):
-        system.conserve(frame, y)
+        masses.conserve(frame, y)
         return y
     responses = preconditioner.responses(sweep.residual)
     try:
-        return closed(system, frame, y, responses, system.gains(frame, y, system.kept))
+        return masses.closed(frame, y, responses, masses.gains(frame, y, masses.kept))
     except StepError:
-        check_room(system, frame, y)
+        masses.check_room(frame, y)
         raise
-
-
-def closed(system: System, frame: Frame, y: Array, responses: Array, gains: Array) -> Array:
-    """The iterate with its masses and constraints met to round-off, by Newton's method.
-
-    The `kept` fields gain these masses beside the base, of which each rank gives its part. The
-    iterate moves along the `responses`, and by a uniform s in those fields.
-    """
-    problem, hold, nodal, count = system.problem, frame.hold, system.nodal, len(system.kept)
-    assert hold is not None
-    directions = [*(system.uniform(i) for i in system.kept), *responses]
-    if not directions:
-        return y
-    weights = np.zeros((count, problem.size))
-    for row, field in zip(weights, (problem.fields[i] for i in system.kept), strict=True):
-        row[field.part] = field.space.weights
-    targets = np.append(np.zeros(count), hold.targets)
-    for _ in range(ROUNDS):
-        inside, point = system.inside(frame, y)
-        integrals, normals = (
-            a[: len(responses)] for a in problem.constraints.evaluate(point.values)
-        )
-        rows, moves = np.vstack([weights, normals]), [each[nodal] for each in directions]
-        if problem.bounds:
-            moves = [problem.bounds.tangent(each, system.held(point)) for each in moves]
-        reached = np.append(weights @ inside[nodal] - gains, integrals)
-        sizes = np.abs(rows) @ _magnitudes(system, point.values) + np.abs(reached)
-        totals = reduce(system.comm, np.column_stack([rows @ np.transpose(moves), reached, sizes]))
-        if not np.isfinite(totals).all():
-            break
-        gaps = targets - totals[:, -2]
-        y = combine(np.append(1.0, _solved(system, totals[:, :-2], gaps)), [y, *directions])
-        if (np.abs(gaps) <= ROUND_OFF * totals[:, -1]).all():
-            return y
-    raise StepError(
-        "Its masses and constraints cannot all be kept. The constraints may have come to depend "
-        "on one another, or the bounds may leave them no room."
-    )
-
-
-def confined(system: System, values: Array) -> Array:
-    """Nodal values near these and with their masses, within the bounds."""
-    ones, none = np.ones(len(values)), np.empty((0, system.size))
-    frame = system.frame(0.0, 1.0, values)._replace(hold=Hold(None, np.empty(0), ones, ones))
-    y = closed(system, frame, np.zeros(system.size), none, np.zeros(len(system.kept)))
-    return system.inside(frame, y)[1].values
-
-
-def _magnitudes(system: System, values: Array) -> Array:
-    """The size of the round-off in each value, which in a simplex is that of the sum."""
-    summed = [i for group in system.problem.bounds.simplices for i in group]
-    return np.abs(values) + system.spread(np.isin(range(len(system.volumes)), summed))
-
-
-def _solved(system: System, matrix: Array, gaps: Array) -> Array:
-    """On rank 0. The masses of a simplex add up to the volume, so the matrix may be singular."""
-
-    def solve() -> Array:
-        if not np.isfinite(matrix).all():
-            return np.full(len(gaps), np.nan)
-        scales = np.sqrt(np.abs(matrix.diagonal()))
-        scales = np.divide(1, scales, out=0 * scales, where=scales > 0)
-        scaled = matrix * scales * scales[:, None]
-        return np.asarray(scales * np.linalg.lstsq(scaled, scales * gaps, NEGLIGIBLE**1.5)[0])
-
-    return on_root(system.comm, solve)
-
-
-def check_room(system: System, frame: Frame, y: Array) -> None:
-    """Raise StepError if a source would give a field more mass than its bounds can hold."""
-    problem = system.problem
-    fed = [i for i in problem.bounds.fields if problem.fields[i].keeps_mass]
-    gains = system.gains(frame, y, fed)
-    for i, gain in zip(fed, gains, strict=True):
-        mass = problem.fields[i].space.weights @ frame.base[problem.fields[i].part] + gain
-        if problem.fields[i].forced and (fault := problem.bounds.overflow(i, mass)):
-            raise StepError(fault)
 
 
 def first(system: System, frame: Frame, y: Array, last: Point, ahead: Reaction | None) -> Array:

@@ -17,8 +17,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..flow.drives import CHEMICAL, RATE
-from ..flow.expressions import terminals
-from ..flow.given import is_ufl
 from ..galerkin.equilibrium.unknowns import noise
 from ..galerkin.problem import Problem
 from ..galerkin.terms import Point, Reaction
@@ -101,9 +99,6 @@ class System:
 
     An iterate is one vector: d at the nodes, then μ if any field is `chemical`, then d in the
     solver's coordinates if those are not the nodal values, then the constraints' multipliers.
-
-    Attributes:
-        kept: the fields whose mass is known without any sweep.
     """
 
     def __init__(self, problem: Problem, solver: Solver) -> None:
@@ -122,44 +117,10 @@ class System:
         self.volumes = np.array([field.space.volume for field in fields])
         self._counts = np.array([field.space.global_size for field in fields])
         self._ends = np.array([0, *(field.part.stop for field in fields)], np.int64)
-        self._free = [1.0 - (0 if field.fixed is None else field.fixed) for field in fields]
-        rooms = [np.sum(f.space.weights * free) for f, free in zip(fields, self._free, strict=True)]
-        self._rooms = reduce(self.comm, rooms)
-        # A field's mass needs no sweeps, unless its source holds more of the solution than rates.
-        flow = problem.flow
-        rates = {function for function, (row, _) in flow.derived.items() if row == RATE}
-        solution = {*flow.fields, *flow.equilibrium_fields, *flow.derived} - rates
-        sources = [dynamics.source for dynamics in flow.dynamics]
-        self.kept = [
-            i
-            for i, (field, source) in enumerate(zip(fields, sources, strict=True))
-            if (source is None or solution.isdisjoint(terminals(source)))
-            and (field.keeps_mass or self._only_diffuses(i))
-        ]
-        self._fed = [source is not None for source in sources]
         # A vector is judged as a whole. So is a simplex, since any of its fields may be absent.
-        self._wholes = [np.array(group) for group in (*problem.components.kin, *flow.simplices)]
-
-    def _only_diffuses(self, i: int) -> bool:
-        """Whether a field with a source keeps its integral otherwise, as a temperature does."""
-        problem, field = self.problem, self.problem.fields[i]
-        dynamics, forms = (
-            problem.flow.dynamics[i],
-            problem.flow.potential + problem.flow.constraints,
-        )
-        if i in problem.bounds.fields:  # they may add or take, but plain diffusion keeps to numbers
-            plain = dynamics.source is None and dynamics.flux is None and not dynamics.irreversible
-            plain &= not any(map(is_ufl, dynamics.bounds))
-            return plain and field.fixed is None and not problem.energetic[i]
-        if not problem.energetic[i]:
-            return field.fixed is None
-        held = any(dynamics.field in terminals(form) for form in forms)
-        uniform = field.kinetics[1] is field.space.mass and not field.split
-        if held or not (field.forced and uniform and field.fixed is None):
-            return False
-        ones = self.spread(np.eye(len(problem.fields))[i])
-        flat, rough = (self.linear(self.encode(x)) for x in (ones, ones * self.ripple))
-        return bool(np.less_equal(*reduce(self.comm, [flat @ flat, ROUND_OFF**2 * rough @ rough])))
+        self._wholes = [
+            np.array(group) for group in (*problem.components.kin, *problem.flow.simplices)
+        ]
 
     def _chemical_fields(self) -> list[int]:
         """The fields whose μ the sweeps carry."""
@@ -173,8 +134,8 @@ class System:
     @cached_property
     def ripple(self) -> Array:
         """Random nodal values in ±1, the same on any number of ranks, and 0 on Dirichlet nodes."""
-        pairs = enumerate(zip(self.problem.fields, self._free, strict=True))
-        return np.concatenate([noise(field.space, i) * free for i, (field, free) in pairs])
+        fields = enumerate(self.problem.fields)
+        return np.concatenate([noise(field.space, i) * field.free for i, field in fields])
 
     def spread(self, numbers: ArrayLike) -> Array:
         """Nodal values from one number for each field."""
@@ -246,6 +207,10 @@ class System:
             drive[RATE] = y[self.nodal] / frame.tau
         return y, Point(frame.t, values, drive, reaction)
 
+    def increment(self, frame: Frame, y: Array) -> Array:
+        """That d alone, at the nodes."""
+        return (self.inside(frame, y)[0] if self.problem.bounds else y)[self.nodal]
+
     def held(self, point: Point) -> Mask:
         """The nodes that a bound holds."""
         if point.reaction is None or point.reaction.density is None:
@@ -261,12 +226,16 @@ class System:
 
     def residual(self, frame: Frame, y: Array, bounds: Sequence[float]) -> Residual:
         """Evaluate every term. `bounds` are the mobilities m̄ that Ḡ holds."""
-        problem, iterate, (y, point) = self.problem, y, self.inside(frame, y)
+        problem, (inside, point) = self.problem, self.inside(frame, y)
         problem.set_time(frame.t)
         slopes = np.empty((len(problem.potentials), problem.size))
         potentials = problem.potentials.evaluate(point.values, slopes)
         loads = self.energetic(slopes, nodal=True)
-        x = point.values if self.solver.nodal else frame.reached(frame.encoded, y[self.encoded])
+        x = (
+            point.values
+            if self.solver.nodal
+            else frame.reached(frame.encoded, inside[self.encoded])
+        )
         force, load = self.linear(x), None
         if len(loads):
             force += (load := self.encode_load(_total(loads)))
@@ -277,7 +246,7 @@ class System:
         supplies += [] if frame.kick is None else [frame.kick]
         supply = sum(supplies[1:], supplies[0]) if supplies else None
         terms = potentials, slopes, loads, load, force, supply
-        return Residual(frame, iterate, y, point, *terms, integrals, normals)
+        return Residual(frame, y, inside, point, *terms, integrals, normals)
 
     def energetic(self, x: Array, nodal: bool = False) -> Array:
         """The vector, or its rows, with zeros in the Diffusing fields."""
@@ -304,37 +273,6 @@ class System:
         if supply is not None:
             self.solver.rate(supply, out, fields)
         return out
-
-    def gains(self, frame: Frame, y: Array, fields: Sequence[int]) -> Array:
-        """This rank's part of the mass that sources give these fields in a step."""
-        if not (fed := [i for i in fields if self._fed[i]]):
-            return np.zeros(len(fields))
-        self.problem.set_time(frame.t)
-        supply = self.problem.sources.supply(self.inside(frame, y)[1], ())
-        masses = self.problem.masses(self.decode(self.rates(supply, fed)))
-        return frame.tau * np.array(masses)[list(fields)]
-
-    def uniform(self, i: int) -> Array:
-        """The iterate that is 1 at the free nodes of one field."""
-        y, part = np.zeros(self.size), self.solver.parts[i]
-        y[self.encoded][part] = self._uniform[part]
-        y[self.problem.fields[i].part] = self._free[i]
-        return y
-
-    def conserve(self, frame: Frame, y: Array) -> None:
-        """Take out of the iterate whatever mass the sweeps and their round-off have let in."""
-        fields = self.problem.fields
-        masses = [fields[i].space.weights @ y[fields[i].part] for i in self.kept]
-        excess = reduce(self.comm, masses - self.gains(frame, y, self.kept))
-        for i, mass in zip(self.kept, excess, strict=True):
-            y[fields[i].part] -= mass / self._rooms[i] * self._free[i]
-            if not self.solver.nodal:
-                part = self.solver.parts[i]
-                y[self.encoded][part] -= mass / self._rooms[i] * self._uniform[part]
-
-    @cached_property
-    def _uniform(self) -> Array:
-        return self.encode(np.ones(self.problem.size))
 
     def norms(self, vectors: Sequence[Array]) -> Array:
         """Root mean squares over the nodes: by vector, then whole or less its mean, then field."""

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ...parallel import Array, reduce
-from ..space import Space
 from .energy import About, Energy
 from .linear import Stiffness
 from .unknowns import Unknowns, noise
@@ -30,7 +29,7 @@ class Response:
         groups = dict.fromkeys(fields[i].kin or (i,) for i in energy.coupled)  # a vector is one
         self._parts = {g: slice(fields[g[0]].part.start, fields[g[-1]].part.stop) for g in groups}
         self._waves = {g: np.hstack([noise(fields[i].space, i) for i in g]) for g in groups}
-        self._masses = {g: np.tile(_positive_masses(fields[g[0]].space), len(g)) for g in groups}
+        self._masses = {g: np.tile(fields[g[0]].space.node_volumes, len(g)) for g in groups}
         self._bounds = np.zeros(len(energy.fields))
         self._measured_at: list[Array] = []
 
@@ -74,11 +73,3 @@ class Response:
                 break
             self._waves[group] = wave
         return float(value)
-
-
-def _positive_masses(space: Space) -> Array:
-    """The nodes' weights, or the scaled diagonal of M where some weights are not positive."""
-    if space.element.degree == 1 or space.lumped:
-        return space.weights
-    mass = space.mass.matrix
-    return mass.mat.getDiagonal().array * (space.volume / mass.trace)
