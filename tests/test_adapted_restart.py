@@ -56,6 +56,7 @@ def test_a_stored_checkpoint_of_version_2_resumes(folder):
     assert at(result, "mass_u", 20) == pytest.approx(at(whole, "mass_u", 20), abs=0.02)
 
 
+@pytest.mark.slow
 def test_an_error_in_a_remesh_keeps_the_step_before_it(folder, monkeypatch):
     calls, hand_over = [], adapting.hand_over
 

@@ -378,6 +378,7 @@ def test_outputs_that_nearly_coincide_cost_a_step_each():
     assert steps(1e-11) <= steps(0) + 12
 
 
+@pytest.mark.slow
 def test_a_field_at_rest_is_not_judged_by_the_noise_of_a_moving_one():
     def cost(cells):
         domain = box([cells, cells])

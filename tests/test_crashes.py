@@ -65,6 +65,7 @@ def test_a_kill_before_the_first_checkpoint_starts_afresh(folder):
         assert assert_resumes(folder / "killed") == 0
 
 
+@pytest.mark.slow
 def test_a_killed_parallel_job_resumes_on_one_rank(folder):
     with running(2, folder, 0):
         time.sleep(np.random.default_rng().uniform(0, 0.1))
@@ -78,6 +79,7 @@ def test_kills_with_cold_caches_and_other_ranks_lose_nothing(folder):
 
 
 @each_signal
+@pytest.mark.slow
 def test_a_signal_to_mpirun_checkpoints_and_stops(folder, number):
     if OPEN_MPI and number != signal.SIGUSR1:
         pytest.skip("Open MPI's launcher kills its ranks too soon after this signal")
@@ -202,6 +204,7 @@ def fail(_):
 
 
 @pytest.mark.parametrize("call", ["run(small(), 5, DT, callback=fail)", "fail(None)"])
+@pytest.mark.slow
 def test_an_error_on_one_rank_ends_a_job_that_waits_for_it(call):
     job = mpirun(2, "-c", ALONE + call, cwd=ROOT / "tests", check=False, timeout=100)
     assert job.returncode != 0 and "KeyError: 'only here'" in job.stdout

@@ -187,6 +187,7 @@ for n in (8, 9, 10):
 """
 
 
+@pytest.mark.slow
 def test_ranks_on_unlike_processors_share_a_factor():
     mpirun(2, "-c", UNLIKE_NODES, cwd=ROOT / "tests")
 

@@ -31,6 +31,7 @@ def pictures(outputs):
     return [kind for out in outputs for kind in out.get("data", {}) if kind.startswith("image")]
 
 
+@pytest.mark.slow
 def test_pictures_films_and_results_show(folder):
     cells = {
         START: [],

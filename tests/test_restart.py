@@ -49,6 +49,7 @@ def test_every_scheme_resumes(folder, scheme, dt):
 
 @pytest.mark.parametrize("dt", [5, gs.Adaptive()], ids=["fixed", "adaptive"])
 @pytest.mark.parametrize("steps", [1, 2])
+@pytest.mark.slow
 def test_a_break_before_the_formula_has_all_its_levels(folder, steps, dt):
     check_break(small, folder, steps, dt)
 

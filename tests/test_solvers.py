@@ -80,6 +80,7 @@ def test_tensor_says_why_it_cannot_serve_and_auto_falls_back():
 
 
 @pytest.mark.parametrize("cells", [[16, 16], [128, 128], [8, 8, 8], [24, 24, 24]], ids=str)
+@pytest.mark.slow
 def test_krylov_iterations_stay_few(cells):
     domain = box(cells, 40.0)
     for dt in (0.01, 1, 100):
@@ -180,6 +181,7 @@ def test_uncoupled_fields_are_solved_apart_and_equal_blocks_share():
 @pytest.mark.parametrize(
     "solver", [pytest.param("direct", marks=pytest.mark.slow), "krylov", "tensor"]
 )
+@pytest.mark.slow
 def test_a_step_holds_few_fields_and_reduces_seldom(solver):
     flow = spinodal(box([310, 310], 310.0, "quadrilateral"), lumped=True)
     stepper = gs.Stepper(flow, 0.1, solver=solver)

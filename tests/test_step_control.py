@@ -140,6 +140,7 @@ def test_a_tiny_disturbance_grows_on_time():
 
 
 @pytest.mark.parametrize("scheme", [None, gs.LagrangeMultiplier(), gs.LagrangeMultiplier("cn")])
+@pytest.mark.slow
 def test_a_sharp_step_relaxes_to_the_exact_interface(scheme):
     flow = spinodal(box([300], 60.0))
     flow.fields[0].interpolate(lambda x: 0.5 + 0.2 * np.sign(x[0] - 30.1))
