@@ -1,5 +1,7 @@
 """Transport that comes from no energy, against exact solutions."""
 
+from mpi4py import MPI
+
 import gsav_fem as gs
 import numpy as np
 import pytest
@@ -149,6 +151,19 @@ def test_it_adapts_resumes_and_verifies(folder):
     resumed = grow(out=folder, resume=True).history
     assert resumed["energy"][-1] == pytest.approx(whole.history["energy"][-1], 1e-8)
     assert 0 < whole.errors["heat"].space < 0.02
+
+
+@slow
+@pytest.mark.ranks(1, 3)
+def test_round_off_does_not_choose_the_steps_of_a_field_that_another_sets_in_motion():
+    def steps(comm, round_off):
+        flow = freezing(box((3, 3), 16, comm=comm), True)
+        flow.fields[1].x.array[:] *= 1 + round_off
+        return run(flow, 0.1).history["dt"]
+
+    alone = steps(MPI.COMM_SELF, 0)
+    for round_off in (1e-15, 2e-15, 4e-15):
+        assert steps(MPI.COMM_WORLD, round_off) == pytest.approx(alone, 1e-9)
 
 
 def front(phi, c, k, drive, trapping=1):

@@ -199,7 +199,10 @@ class Bdf:
             # A pattern that is tiny beside the change of the mean is the solvers' own error.
             least = np.maximum(least, ROUND_OFF * request.peak)
             noise = np.maximum(least, np.outer([ROUND_OFF, NEGLIGIBLE], change[0]))
-            scale = goal + noise if scale is None else scale
+            # It takes a sweep for one field to set the next in motion. Weighed as if it were still
+            # at rest, that field would be held there by the mixing.
+            if scale is None or (count <= len(ones) and (OF_CHANGE * goal[0] > scale[0]).any()):
+                scale, mixer, sizes = goal + noise, None, [np.inf]
             if linearised and mixer and ratio(left, scale) > max(sizes[-1], 1) / OF_CHANGE:
                 # The sweep met a wall that the Jacobian lacks, and mixing would only step back.
                 # Take it anew: in the wall if Newton's own step led there, or else before it.
