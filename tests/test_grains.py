@@ -89,6 +89,23 @@ def test_a_grain_moves_with_its_value_and_its_past():
     assert np.abs(history["work"]).max() < 5e-3  # of tails that overlap; a boundary has 1
 
 
+@pytest.mark.slow
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize("dt", [gs.Adaptive(), 0.2])
+def test_a_move_leaves_no_trace_by_the_time_that_a_grain_has_vanished(dt):
+    results, sizes = [], []
+    for order in ((0, 1, 0), (0, 1, 2)):
+        _, grains, flow = slabs(order=order, gain=(1, 0, 1.5), gap=18)
+        results.append(run(flow, 90, dt, callback=grains))
+        sizes.append(sorted(grains.sizes().values()))
+        assert grains.moves == (order[2] == 0)
+    assert len(sizes[0]) == 2 and sizes[0] == pytest.approx(sizes[1], rel=1e-3)
+    assert results[0].stats.steps <= 1.2 * results[1].stats.steps
+    history = results[0].history
+    assert history["energy"][-1] == pytest.approx(results[1].history["energy"][-1], rel=1e-3)
+    assert np.abs(history["work"]).max() < 5e-3
+
+
 def test_a_move_to_an_empty_field_costs_few_steps():
     steps = []
     for order in ((0, 1, 0), (0, 1, 2)):
@@ -253,6 +270,25 @@ def test_numbers_last_through_a_restart_and_load(tmp_path, adapt):
     assert alike(loaded.sizes(), resumed.sizes(), 1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize("adapt", [None, gs.Refine()])
+def test_numbers_last_through_restarts_of_adaptive_steps_as_a_grain_vanishes(folder, adapt):
+    def part(name, t_end, **options):
+        _, grains, flow = slabs(order=(1, 0, 1), gain=(1, 0, 1.5), gap=18)
+        record = {"left": lambda _: grains.sizes()[1]}
+        options |= {"out": folder / name, "save_at": [20, 60], "record": record, "adapt": adapt}
+        return grains, run(flow, t_end, callback=grains, **options).history
+
+    whole, history = part("whole", 90)
+    part("parts", 20)
+    part("parts", 60, resume=True)
+    resumed, again = part("parts", 90, resume=True)
+    assert whole.sizes().keys() == {1, 2} and resumed.moves == 1
+    assert alike(resumed.sizes(), whole.sizes(), 1e-4)
+    assert again["left"][-1] == pytest.approx(history["left"][-1], rel=1e-4)
+
+
 def test_a_new_grain_gets_an_unused_number_and_needs_a_value():
     def nucleate(_):
         gs.starts.seeds(etas[2], [[8]], 4, width=WIDTH, add=True)
@@ -374,10 +410,11 @@ def test_a_conserved_field_gets_no_moves():
 
 
 @pytest.mark.slow
-def test_eight_fields_do_the_work_of_thirty():
+@pytest.mark.parametrize("seed", [0, 2])
+def test_eight_fields_do_the_work_of_thirty(seed):
     found = {}
     for count in (8, 30):
-        etas, flow = polycrystal(count, cells=16, degree=4)
+        etas, flow = polycrystal(count, cells=16, degree=4, seed=seed)
         grains = gs.Grains(etas)
         history = run(
             flow, 120, callback=grains, record={"moves": lambda _, g=grains: g.moves}
