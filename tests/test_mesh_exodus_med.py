@@ -205,6 +205,26 @@ def test_second_order_nodes_in_med(folder, bricks, incomplete):
     check_straight(data)
 
 
+def test_med_in_rows_and_in_columns(folder):
+    """Whichever Gmsh wrote, the other ways of storing the tables give the same mesh."""
+    for name in ("rows", "columns", "old"):
+        from_gmsh(folder / f"{name}.med", TWO_SQUARES + OVERLAPPING)
+    code = """for name, mode in {"rows": 0, "columns": 1, "old": None}.items():
+    def store(path, table):
+        if path.endswith(("/COO", "/NOD")):
+            count, was = table.attrs["NBR"], table.attrs.pop("ILC", 1)
+            rows = table[:].reshape(count, -1, order="CF"[was])
+            table[:] = rows.ravel("C" if mode == 0 else "F")
+            if mode is not None:
+                table.attrs["ILC"] = mode
+    with h5py.File(f"{sys.argv[1]}/{name}.med", "r+") as file:
+        file.visititems(store)"""
+    with_h5py(code, folder)
+    for name in ("rows", "columns", "old"):
+        data = read_mesh(folder / f"{name}.med")
+        assert (size(data), sizes(data)["patch"]) == (pytest.approx(2), (1, 1))
+
+
 def test_med_node_groups_and_refusals(folder):
     for name in "abcd":
         from_gmsh(folder / f"{name}.med", TWO_SQUARES)
@@ -212,7 +232,8 @@ def test_med_node_groups_and_refusals(folder):
 (name,) = a["ENS_MAA"]
 (step,) = (f"ENS_MAA/{name}/{step}" for step in a["ENS_MAA"][name])
 nodes = a[step]["NOE"]
-nodes["FAM"][:] = 3 * (nodes["COO"][:].reshape(3, -1)[1] == 0)
+in_rows = nodes["COO"].attrs.get("ILC") == 0
+nodes["FAM"][:] = 3 * (nodes["COO"][:].reshape(3, -1, order="F" if in_rows else "C")[1] == 0)
 family = a.create_group(f"FAS/{name}/NOEUD/FAM_3")
 family.attrs["NUM"] = 3
 family["GRO/NOM"] = np.frombuffer(b"floor".ljust(80), "i1")

@@ -38,6 +38,7 @@ _SHAPES = {kind: (shape, size) for shape, sizes in _TYPES.items() for kind, size
 # In VTK's order, but for a mirror image, which does not matter. TR7's last node lies inside.
 _ORDERS = {"H27": [*range(20), 24, 22, 21, 23, 20, 25, 26], "TR7": [*range(6)]}
 _NAME_LENGTH = 80
+_FULL_INTERLACE = 0
 
 
 def read(source: Source) -> RawMesh:
@@ -46,7 +47,7 @@ def read(source: Source) -> RawMesh:
     arrays = hdf5.read_all(source, r"(ENS_MAA|FAS)/.*")
     name, step = _only_mesh(arrays)
     axes = arrays.get(f"ENS_MAA/{name}@ESP", arrays[f"ENS_MAA/{name}@DIM"]).item()
-    mesh = RawMesh(arrays[f"{step}/NOE/COO"].reshape(axes, -1).T, [], is_whole=True)
+    mesh = RawMesh(_table(arrays, f"{step}/NOE/COO", axes), [], is_whole=True)
 
     members: dict[int, list[CellArray]] = defaultdict(list)  # by family
     pattern = re.compile(re.escape(step) + r"/(?:MAI|FAC|ARE)/[^/@]+")
@@ -88,6 +89,13 @@ def _only_mesh(arrays: Arrays) -> tuple[str, str]:
     return names[0], steps[0]
 
 
+def _table(arrays: Arrays, path: str, width: int) -> np.ndarray:
+    """A row for each node or element. MED stores columns, unless `ILC` (since MED 6) says rows."""
+    if arrays.get(f"{path}@ILC") == _FULL_INTERLACE:
+        return arrays[path].reshape(-1, width)
+    return arrays[path].reshape(width, -1).T
+
+
 def _elements(arrays: Arrays, path: str) -> CellArray:
     kind = path.rpartition("/")[2]
     if kind not in _SHAPES:
@@ -95,7 +103,7 @@ def _elements(arrays: Arrays, path: str) -> CellArray:
     if f"{path}/NOD" not in arrays:
         raise UnusableMesh("it has descending connectivity. Export it with nodal connectivity.")
     shape, size = _SHAPES[kind]
-    nodes = arrays[f"{path}/NOD"].reshape(size, -1).T.astype(np.int64) - 1
+    nodes = _table(arrays, f"{path}/NOD", size).astype(np.int64) - 1
     numbers = arrays.get(f"{path}/NUM")
     return cell_array(shape, nodes[:, _ORDERS.get(kind, slice(None))], numbers=numbers)
 
