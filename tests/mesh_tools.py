@@ -1,6 +1,7 @@
 """Writes mesh files for the tests, and measures what is read from them."""
 
 from contextlib import contextmanager
+from importlib.metadata import version
 from pathlib import Path
 
 from mpi4py import MPI
@@ -30,6 +31,8 @@ Physical Curve("substrate") = {floor()}; Physical Curve("patch") = {floor(0)};
 BOX = 'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 2, 3}; Mesh.MeshSizeMin = 2;\n'
 BRICKS = "Transfinite Curve{:} = 3; Transfinite Surface{:}; Recombine Surface{:};"
 BRICKS += "Transfinite Volume{:};\n"
+
+needs_gmsh_5 = pytest.mark.skipif(version("gmsh") < "5", reason="an older Gmsh cannot write this")
 
 
 def measure(data, name=None):

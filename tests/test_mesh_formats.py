@@ -14,6 +14,8 @@ from mesh_tools import (
     cell_count,
     check_straight,
     from_gmsh,
+    gmsh_session,
+    needs_gmsh_5,
     refused,
     save,
     size,
@@ -85,6 +87,43 @@ def test_one_partition_is_not_the_mesh(folder):
         folder / "a.msh", TWO_SQUARES + OVERLAPPING, NbPartitions=2, PartitionSplitMeshFiles=1
     )
     refused(folder / "a_1.msh", "one of 2 partitions")
+
+
+@needs_gmsh_5
+@pytest.mark.parametrize(("version", "binary"), [(4.1, 0), (4.1, 1), (4.2, 0), (4.2, 1)])
+@pytest.mark.parametrize("shared", ["nothing", "ghosts", "overlaps"])
+def test_cells_of_neighbours_do_not_make_a_piece_whole(folder, shared, version, binary):
+    embedded = "Point(99) = {0.3, 0.4, 0}; Point{99} In Surface{1};\n"
+    source = write(folder / "a.geo", TWO_SQUARES + OVERLAPPING + embedded)
+    options = {"MshFileVersion": version, "Binary": binary}
+    with gmsh_session() as gmsh:
+        gmsh.open(str(source))
+        for name, value in (options | {"PartitionCreateGhostCells": shared == "ghosts"}).items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
+        gmsh.model.mesh.generate(2)
+        gmsh.model.mesh.partition(3)
+        if shared == "overlaps":
+            gmsh.model.mesh.createOverlaps()
+        gmsh.write(str(folder / "a.msh"))
+        gmsh.model.mesh.writePartitions(str(folder / "two.msh"), [1, 2])
+        gmsh.option.setNumber("Mesh.PartitionSplitMeshFiles", 1)
+        gmsh.write(str(folder / "a.msh"))
+    data = read_mesh(folder / "a.msh")
+    assert (size(data), sizes(data)["substrate"]) == (pytest.approx(2), (1, 2))
+    refused(folder / "a_1.msh", "one of 3 partitions")
+    refused(folder / "two.msh", "2 of 3 partitions")
+
+
+@needs_gmsh_5
+def test_polygons_are_not_left_out(folder):
+    corners = [(0, 0, 0), (1, 0, 0), (1.5, 0.5, 0), (1, 1, 0), (0, 1, 0), (-1, 0.5, 0)]
+    with gmsh_session() as gmsh:
+        surface = gmsh.model.addDiscreteEntity(2)
+        gmsh.model.mesh.addNodes(2, surface, range(1, 7), np.ravel(corners))
+        gmsh.model.mesh.addElementsByType(surface, 2, [1], [1, 5, 6])
+        gmsh.model.mesh.addPolygons(surface, [2], [1, 2, 3, 4, 5], [5])
+        gmsh.write(str(folder / "a.msh"))
+    refused(folder / "a.msh", "polygon or polyhedron")
 
 
 @pytest.mark.parametrize("suffix", ["vtu", "vtk", "mesh", "xdmf", "msh"])

@@ -1,4 +1,4 @@
-"""Gmsh's mesh formats 2, 4.0 and 4.1, in text and binary."""
+"""Gmsh's mesh formats 2 and 4.0 to 4.2, in text and binary."""
 
 import re
 from collections import defaultdict
@@ -12,7 +12,17 @@ from ..shapes import by_value
 from . import msh4, neper
 from .msh_types import element_type
 from .numbers import Cursor, Numbering, check_claim, integers, parse, row_starts, rows_at
-from .raw import NO_TAG, CellArray, RawMesh, Source, UnusableMesh, cell_array, damaged, joined
+from .raw import (
+    NO_TAG,
+    CellArray,
+    RawMesh,
+    Source,
+    UnusableMesh,
+    cell_array,
+    damaged,
+    joined,
+    unsupported,
+)
 from .text import decode
 
 type Names = list[tuple[str, int, int]]
@@ -41,6 +51,8 @@ def parse_mesh(content: bytes) -> tuple[RawMesh, list[int]]:
     """The mesh, and how many points, curves, surfaces and volumes the model has."""
     version, byte_order, size = _header(content)
     sections = _sections(content)
+    if sections["Polytopes"]:
+        raise unsupported("polygon or polyhedron")
     names = _names(b"".join(sections["PhysicalNames"]))
     cursor = partial(Cursor, byte_order=byte_order)
     if version < 3:
@@ -51,7 +63,7 @@ def parse_mesh(content: bytes) -> tuple[RawMesh, list[int]]:
         names += _old_names(b"".join(sections["PhysicalNames"]), elements)
         entities = [0] * 4
     else:
-        layout = msh4.Layout(f"u{size}", is_old=version < 4.1)
+        layout = msh4.Layout(f"u{size}", version)
         nodes = [part for body in sections["Nodes"] for part in layout.nodes(cursor(body))]
         _require(sections, nodes)
         model = msh4.Model({(dim, tag) for _, dim, tag in names})
@@ -62,6 +74,11 @@ def parse_mesh(content: bytes) -> tuple[RawMesh, list[int]]:
         elements = [
             c for body in sections["Elements"] for c in layout.elements(cursor(body), model)
         ]
+        for body in sections["GhostElements"]:
+            layout.ghost_elements(cursor(body), model)
+        for dim in (2, 3):
+            for body in sections[f"Overlaps{dim}D"]:
+                layout.overlaps(cursor(body), dim, model)
         model.check_partitions()
         entities = model.counts
 
@@ -85,7 +102,7 @@ def _header(content: bytes) -> tuple[float, str | None, int]:
             "script .geo."
         )
     version = float(header[1])
-    if not (2 <= version < 3 or version in (4, 4.1)):
+    if not (2 <= version < 3 or version in (4, 4.1, 4.2)):
         raise UnusableMesh(f"it is in Gmsh's format {version:g}. Save it in format 4.1 or 2.2.")
     byte_order = None if header[2] == b"0" else "<" if header[4] == b"\1" else ">"
     return version, byte_order, int(header[3])

@@ -1,4 +1,4 @@
-"""The sections of Gmsh's formats 4.0 and 4.1, where groups hold entities, and those elements."""
+"""The sections of Gmsh's formats 4.0 to 4.2, where groups hold entities, and those elements."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -23,14 +23,18 @@ class Model:
     partition_count: int = 0
     partitions: dict[Entity, list[int]] = field(default_factory=dict)
     meshed: set[Entity] = field(default_factory=set)
+    lenders: set[int] = field(default_factory=set)  # partitions whose cells others repeat
+    borrowers: set[int] = field(default_factory=set)  # partitions that repeat cells of others
 
     def check_partitions(self) -> None:
-        own = [self.partitions.get(entity, []) for entity in self.meshed]
-        found = {partitions[0] for partitions in own if len(partitions) == 1}
-        if len(found) == 1 < self.partition_count:
+        owners = {entity: own[0] for entity, own in self.partitions.items() if len(own) == 1}
+        # Neighbours lend each other cells, so one that only lends is here for its ghosts alone.
+        found = {owners[e] for e in self.meshed if e in owners} - (self.lenders - self.borrowers)
+        saved = [entity for entity in owners if self.groups[entity]] or list(owners)
+        if len(found) == 1 < self.partition_count or {owners[entity] for entity in saved} - found:
             raise UnusableMesh(
-                f"it holds one of {self.partition_count} partitions. Save them in one file, with "
-                "Mesh.PartitionSplitMeshFiles = 0."
+                f"it holds {'one' if len(found) == 1 else len(found)} of {self.partition_count} "
+                "partitions. Save them in one file, with Mesh.PartitionSplitMeshFiles = 0."
             )
 
 
@@ -38,7 +42,11 @@ class Layout(NamedTuple):
     """How the numbers of a section are laid out."""
 
     size: str  # the type of a count
-    is_old: bool  # format 4.0
+    version: float
+
+    @property
+    def is_old(self) -> bool:
+        return self.version < 4.1
 
     def entities(self, cursor: Cursor, model: Model) -> None:
         model.counts = cursor.take(4, self.size).tolist()
@@ -59,6 +67,29 @@ class Layout(NamedTuple):
                 # The seam between two partitions is in none of its parent's groups.
                 groups = model.groups.get((dim, parent), own) if parent_dim == dim else []
                 model.groups[dim, tag] = groups
+
+    def ghost_elements(self, cursor: Cursor, model: Model) -> None:
+        """Note who lends cells to whom: for each cell in format 4.1, and for each pair in 4.2."""
+        if self.version == 4.1:
+            for _ in range(cursor.one(self.size)):
+                cursor.one(self.size)
+                model.lenders.add(cursor.one("i4"))
+                model.borrowers.update(cursor.take(cursor.one(self.size), "i4").tolist())
+        elif self.version == 4.2:
+            for _ in range(cursor.take(2, self.size)[0]):
+                model.lenders.add(cursor.one("i4"))
+                model.borrowers.add(cursor.one("i4"))
+                cursor.take(cursor.one(self.size), self.size)
+
+    def overlaps(self, cursor: Cursor, dim: int, model: Model) -> None:
+        """The same for overlaps, which are layers of ghosts."""
+        for _ in range(cursor.one(self.size)):
+            cursor.take(2, "i4")
+            for _ in range(cursor.one(self.size)):
+                _, entity, borrower = cursor.take(3, "i4").tolist()
+                model.lenders.update(model.partitions.get((dim, entity), []))
+                model.borrowers.add(borrower)
+                cursor.take(cursor.one(self.size), self.size)
 
     def nodes(self, cursor: Cursor) -> Iterator[tuple[Indices, Array]]:
         """The numbers and the coordinates, for each entity."""
@@ -94,10 +125,12 @@ class Layout(NamedTuple):
         cursor.check_end(what)
 
     def _groups(self, cursor: Cursor, dim: int, model: Model) -> list[int]:
-        """Read the rest of an entity: its box, its groups and its boundary."""
+        """Read the rest of an entity: its box, groups, boundary and what is embedded in it."""
         cursor.take(6 if dim or self.is_old else 3, "f8")
         tags = cursor.take(cursor.one(self.size), "i4").tolist()
         if dim:
             cursor.take(cursor.one(self.size), "i4")
+        if dim and self.version >= 4.2:
+            cursor.take(2 * cursor.one(self.size), "i4")  # a dimension and a tag for each
         # A sign only turns the entity round, unless the negative number has a name itself.
         return list(dict.fromkeys(tag if (dim, tag) in model.named else abs(tag) for tag in tags))
